@@ -1,0 +1,16 @@
+# Each target does all the set-up it needs: see scripts/with-firedrake.
+RUN = scripts/with-firedrake
+
+.PHONY: demo test lint
+
+demo:
+	$(RUN) demo python3 demos/convection_diffusion.py
+	$(RUN) demo python3 demos/hodge_laplace.py
+
+test:
+	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]'
+	$(RUN) demo,test mpiexec -n 3 python3 -m pytest -q -m 'parallel[3]'
+
+lint:
+	$(RUN) lint python3 -m ruff check .
+	$(RUN) lint python3 -m mypy
