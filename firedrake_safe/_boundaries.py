@@ -1,0 +1,49 @@
+"""Check the boundary and subdomain ids that users pass."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+import ufl
+from firedrake import Function, FunctionSpace, TestFunction, assemble
+from firedrake.mesh import MeshGeometry
+from pyadjoint import stop_annotating
+
+BoundaryIds = int | str | Iterable[int | str]
+
+
+def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[ufl.Measure]:
+    """Return a measure for each boundary id, spelt as for DirichletBC."""
+    sides = ufl.Measure("ds_v" if mesh.extruded else "ds", domain=mesh)
+    known = {
+        int(marker): sides(int(marker))
+        for marker in mesh.exterior_facets.unique_markers
+        if mesh.comm.allreduce(mesh.exterior_facets.subset(int(marker)).size)
+    }
+    named = {"on_boundary": sides}
+    if mesh.extruded and not mesh.extruded_periodic:
+        named |= {"bottom": ufl.Measure("ds_b", domain=mesh), "top": ufl.Measure("ds_t", domain=mesh)}
+    measures: dict = dict(known)
+    measures |= named
+    wanted = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+    for marker in wanted:
+        if isinstance(marker, bool) or not isinstance(marker, Integral | str):
+            raise TypeError(f"{name} must be a boundary id or a tuple of them, not {marker!r}.")
+        if marker not in measures:
+            raise ValueError(
+                f"{name} names the boundary {marker!r}, which the mesh lacks; choose from {list(measures)}."
+            )
+    if "on_boundary" in wanted:
+        wanted = [marker for marker in wanted if marker in named]
+    return [measures[marker] for marker in dict.fromkeys(wanted)]
+
+
+def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> Function | None:
+    """Return the DG0 Function that is 1 on the cells of a measure, or None if those are all."""
+    if not isinstance(measure, ufl.Measure) or measure.integral_type() != "cell":
+        raise TypeError(f"{name} must be a measure on cells, such as dx or dx(1), not {measure!r}.")
+    if measure.subdomain_id() == "everywhere":
+        return None
+    cells = FunctionSpace(mesh, "DG", 0)
+    with stop_annotating():
+        volumes = assemble(TestFunction(cells) * ufl.dx(measure.subdomain_id(), domain=mesh))
+    return Function(cells, val=(volumes.dat.data_ro_with_halos > 0).astype(float))

@@ -1,0 +1,60 @@
+"""The mean of an expression over each cell, as a UFL expression."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from FIAT import create_quadrature, ufc_cell
+from firedrake.mesh import MeshGeometry
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_coefficients
+from ufl.classes import CellCoordinate, CellVertices, Grad
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+Mean = Callable[[Expr, MeshGeometry], Expr]
+
+
+def cell_mean(expression: Expr, mesh: MeshGeometry) -> Expr:
+    """Return the mean for use under `dx` and in `interpolate`. Firedrake refuses it on facets."""
+    if not extract_domains(expression):
+        return expression
+    # cell_avg needs the mesh's geometry in its operand, whatever differentiation leaves of the rest.
+    one = ufl.sign(ufl.CellVolume(mesh))
+    means = np.empty(expression.ufl_shape, dtype=object)
+    for index in np.ndindex(means.shape):
+        means[index] = ufl.cell_avg(one * expression[index])
+    return ufl.as_tensor(means.tolist())
+
+
+def unrolled_cell_mean(expression: Expr, mesh: MeshGeometry) -> Expr:
+    """Return the mean over a straight simplex with its quadrature written out, for use under any measure.
+
+    A Function is a polynomial on the cell, so its Taylor series carries it to each quadrature point.
+    """
+    expression = expand_derivatives(expression)
+    if not extract_domains(expression):
+        return expression
+    functions = extract_coefficients(expression)
+    gradients = [node for node in unique_pre_traversal(expression) if isinstance(node, Grad)]
+    jacobian = ufl.Jacobian(mesh)
+    cell = ufc_cell(mesh.ufl_cell())
+    rule = create_quadrature(cell, estimate_total_polynomial_degree(expression))
+    mean = ufl.zero(*expression.ufl_shape)
+    for point, weight in zip(rule.get_points(), rule.get_weights() / cell.volume(), strict=True):
+        target = ufl.as_vector(np.asarray(point).tolist())
+        step = jacobian * (target - CellCoordinate(mesh))
+        moved = {node: _taylor_series(node, step) for node in (*functions, *gradients)}
+        moved[ufl.SpatialCoordinate(mesh)] = CellVertices(mesh)[0, :] + jacobian * target
+        mean = mean + float(weight) * ufl.replace(expression, moved)
+    return mean
+
+
+def _taylor_series(polynomial: Expr, step: Expr) -> Expr:
+    series = derivative = polynomial
+    for order in range(1, estimate_total_polynomial_degree(polynomial) + 1):
+        term = derivative = ufl.grad(derivative)
+        for factor in range(1, order + 1):
+            term = ufl.dot(term, step) / factor
+        series = series + term  # += would assign to a Function.
+    return series

@@ -1,0 +1,1 @@
+"""Exponentially fitted fluxes for convection-diffusion."""

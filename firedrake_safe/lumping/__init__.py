@@ -1,0 +1,1 @@
+"""Lumped mass matrices, and what they make local."""

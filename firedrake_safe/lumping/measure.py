@@ -1,0 +1,49 @@
+"""The quadrature that lumps a mass matrix."""
+
+import ufl
+from finat.ufl import TensorElement, VectorElement
+from firedrake.functionspaceimpl import WithGeometry
+
+from firedrake_safe._elements import family_and_degree, is_cube, variants
+
+
+def dx_lumped(V: WithGeometry) -> ufl.Measure:
+    """Return the measure that lumps the mass matrix of a space.
+
+    It is the quadrature at the points x_q of the degrees of freedom,
+
+        (u, v)_h = Σ_T Σ_q w_q u(x_q) · v(x_q).
+
+    The mass matrix is then diagonal for a scalar space. For "QtildeE" and "QtildeF" it has one
+    block for each Gauss-Lobatto point, also under a full tensor coefficient.
+
+    Parameters
+    ----------
+    V
+        "CG" of degree 1 on triangles and tetrahedra, "KMV"; or, of any degree on intervals,
+        quadrilaterals and hexahedra, "Q", "QtildeE" or "QtildeF". Of a mixed space, pass one field.
+
+    Returns
+    -------
+    ufl.Measure
+        Used like `dx`: ``inner(u, v) * dx_lumped(V)``, or ``dx_lumped(V)(1)`` on subdomain 1.
+    """
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
+    if len(V) > 1:
+        raise ValueError("V is a mixed space; pass the field to be lumped, as in dx_lumped(W.sub(0)).")
+    element, cell = V.ufl_element(), V.mesh().ufl_cell()
+    if isinstance(element, VectorElement | TensorElement):
+        element = element.sub_elements[0]
+    family, degree = family_and_degree(element) or (None, 0)
+    at_lobatto_points = variants(element) <= {"spectral", "gll", "point"} or (
+        variants(element) == {"equispaced"} and degree <= 2
+    )
+    on_cube = family in ("CG", "QtildeE", "QtildeF") and is_cube(cell)
+    if not (family == "KMV" or (at_lobatto_points and (on_cube or (family, degree) == ("CG", 1)))):
+        raise ValueError(
+            f"V has the element {element}, which does not lump. Use CG1 or KMV on triangles and "
+            'tetrahedra; or "Q", "QtildeE" or "QtildeF", in the default variant, on quadrilaterals '
+            "and extruded quadrilaterals."
+        )
+    return ufl.dx(domain=V.mesh().unique(), scheme="KMV", degree=degree)

@@ -1,0 +1,107 @@
+"""Meshes and measurements that many tests use."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from firedrake import *
+from firedrake.mesh import plex_from_cell_list
+from scipy.spatial import Delaunay
+
+ROOT = Path(__file__).parents[1]
+
+
+def mesh_from_cells(cells, points, comm=COMM_WORLD):
+    """Sides that lie in the bounding box get the ids of BoxMesh; other boundary facets get 9."""
+    points = np.asarray(points, dtype=float)
+    dimension = points.shape[1]
+    plex = plex_from_cell_list(dimension, np.asarray(cells), points, comm)
+    plex.createLabel("Face Sets")
+    first_vertex, end_vertex = plex.getDepthStratum(0)
+    for facet in range(*plex.getHeightStratum(1)):
+        if plex.getSupportSize(facet) == 1:
+            closure = plex.getTransitiveClosure(facet)[0]
+            corners = points[closure[(first_vertex <= closure) & (closure < end_vertex)] - first_vertex]
+            sides = [np.all(corners == bound, axis=0) for bound in (points.min(0), points.max(0))]
+            ids = np.flatnonzero(np.transpose(sides)) + 1
+            plex.setLabelValue("Face Sets", facet, ids[0] if len(ids) else 9)
+    return Mesh(plex, comm=comm)
+
+
+def jittered_points(dimension, cells, seed=0):
+    points = np.indices((cells + 1,) * dimension).reshape(dimension, -1).T / cells
+    shifts = np.random.default_rng(seed).uniform(-0.3, 0.3, points.shape) / cells
+    return points + shifts * ((points > 0) & (points < 1))
+
+
+def crooked_mesh(dimension, cells, comm=COMM_WORLD):
+    """Irregular simplices, of both orientations, that fill the unit interval, square or cube."""
+    if dimension == 2:
+        points = jittered_points(2, cells)
+        return mesh_from_cells(Delaunay(points).simplices, points, comm)
+    mesh = UnitIntervalMesh(cells, comm=comm) if dimension == 1 else UnitCubeMesh(*[cells] * 3, comm=comm)
+    return shake(mesh, 0.2 / cells)
+
+
+def shake(mesh, distance):
+    """Move the vertices within the unit box, in the same way on any number of ranks."""
+    x = mesh.coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
+    phases = x @ np.random.default_rng(1).uniform(100, 1000, (x.shape[1],) * 2)
+    x += distance * np.sin(phases) * ((x > 1e-12) & (x < 1 - 1e-12))
+    return mesh
+
+
+def unstructured_quadrilaterals(cells, comm=COMM_WORLD):
+    """Irregular triangles cut into three, so that three to eight cells meet at a vertex."""
+    points = jittered_points(2, cells)
+    numbers = {}
+
+    def centre(*vertices):
+        return numbers.setdefault(tuple(sorted(vertices)), len(numbers))
+
+    quadrilaterals = [
+        (centre(a), centre(a, b), centre(a, b, c), centre(a, c))
+        for triangle in Delaunay(points).simplices
+        for a, b, c in (np.roll(triangle, shift) for shift in range(3))
+    ]
+    return mesh_from_cells(quadrilaterals, [points[list(key)].mean(axis=0) for key in numbers], comm)
+
+
+def random_function(V, seed=0):
+    return RandomGenerator(PCG64(seed=seed, comm=V.comm)).uniform(V, -1, 1)
+
+
+def extremes(function):
+    with function.dat.vec_ro as values:
+        return values.min()[1], values.max()[1]
+
+
+def l2_norm(expression, degree=8):
+    return assemble(inner(expression, expression) * dx(degree=degree)) ** 0.5
+
+
+def rates(errors):
+    """The orders of convergence, when each mesh halves the one before."""
+    return -np.diff(np.log2(errors), axis=0)
+
+
+def as_scipy(form):
+    matrix = assemble(form, mat_type="aij").petscmat
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
+
+
+def run_script(script, *options, directory, ranks=1):
+    """Run a script as a user would, and return what it printed."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    # Drop the variables by which MPI has marked this process as one of its ranks.
+    marks = re.compile(r"(OMPI|PMIX|ORTE)_(?!ALLOW_RUN|MCA_rmaps)")
+    environment = {name: value for name, value in os.environ.items() if not marks.match(name)}
+    environment["PYTHONPATH"] = str(ROOT)
+    command = [*launcher, sys.executable, str(ROOT / script), *options]
+    result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
