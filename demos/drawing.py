@@ -1,0 +1,57 @@
+"""What the demos share to make their pictures, under any number of MPI ranks."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from firedrake import *
+from matplotlib.figure import Figure
+
+OUTPUT = Path("output")
+
+
+def sample(expression, mesh, box, pixels=500):
+    """Evaluate an expression on a grid of pixels that covers box = (left, right, bottom, top).
+
+    The first rank gets the image, with NaN outside the mesh.
+    """
+    left, right, bottom, top = box
+    rows = round(pixels * (top - bottom) / (right - left))
+    x, y = np.meshgrid(_centres(left, right, pixels), _centres(bottom, top, rows))
+    grid = VertexOnlyMesh(
+        mesh, np.column_stack([x.ravel(), y.ravel()]), missing_points_behaviour="ignore", tolerance=1e-8
+    )
+    shape = expression.ufl_shape
+    space = VectorFunctionSpace(grid, "DG", 0) if shape else FunctionSpace(grid, "DG", 0)
+    image = Function(space.reconstruct(mesh=grid.input_ordering))
+    image.dat.data_wo[:] = np.nan
+    image.interpolate(Function(space).interpolate(expression))
+    return image.dat.data_ro.reshape(-1, pixels, *shape)
+
+
+def _centres(low, high, count):
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+@contextmanager
+def figure(name, columns, size, rows=1):
+    """Yield a list of axes, then save the first rank's figure as output/NAME.png."""
+    canvas = Figure(figsize=size, layout="constrained")
+    yield canvas.subplots(rows, columns, squeeze=False).ravel()
+    if COMM_WORLD.rank == 0:
+        OUTPUT.mkdir(exist_ok=True)
+        canvas.savefig(OUTPUT / f"{name}.png", dpi=110)
+    PETSc.Sys.Print(f"Drew {OUTPUT / name}.png")
+
+
+def draw(axes, expression, mesh, box, title, **options):
+    """Draw a scalar in colours, or a vector's length with its stream lines. Call it on every rank."""
+    values = sample(expression, mesh, box)
+    if mesh.comm.rank == 0:
+        colours = np.linalg.norm(values, axis=-1) if expression.ufl_shape else values
+        image = axes.imshow(colours, origin="lower", extent=box, interpolation="nearest", **options)
+        if expression.ufl_shape:
+            x, y = _centres(*box[:2], values.shape[1]), _centres(*box[2:], values.shape[0])
+            axes.streamplot(x, y, values[..., 0], values[..., 1], color="white", linewidth=0.6, arrowsize=0.7)
+        axes.set(title=title, xlim=box[:2], ylim=box[2:])
+        axes.figure.colorbar(image, ax=axes, location="bottom", shrink=0.8)
