@@ -1,11 +1,17 @@
 """Make the elements known to UFL and FInAT. All use of their internals in `fiat_ext` is here."""
 
+from functools import cached_property, partial
+from typing import Any
+
+import gem
+import numpy as np
 from FIAT.reference_element import Cell
 from finat.element_factory import supported_elements
 from finat.fiat_elements import FiatElement
 from finat.ufl.elementlist import register_element
-from ufl.sobolevspace import HCurl, HDiv
+from ufl.sobolevspace import L2, HCurl, HDiv
 
+from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
 
 
@@ -17,9 +23,31 @@ def _qtilde_face(cell: Cell, degree: int) -> FiatElement:
     return FiatElement(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True))
 
 
+class _PhysicalElement(FiatElement):
+    def __init__(self, cell: Cell, degree: int, **options: Any) -> None:
+        super().__init__(Physical(cell, degree, **options))
+
+    @cached_property
+    def _dual_basis(self) -> tuple[gem.Literal, np.ndarray]:
+        # FInAT's own version compares all pairs of points, which takes minutes at degree 8.
+        weights, points = self.fiat_equivalent.dual.as_quadrature()
+        return gem.Literal(weights), points
+
+
 def register_elements() -> None:
     """Register the family names that `FunctionSpace` accepts."""
     cubes = ("quadrilateral", None)  # An extruded cell has no name.
     register_element("QtildeE", None, 1, HCurl, "covariant Piola", (1, None), cubes)
     register_element("QtildeF", None, 1, HDiv, "contravariant Piola", (1, None), cubes)
     supported_elements.update(QtildeE=_qtilde_edge, QtildeF=_qtilde_face)
+
+    # Every cell passes here, so that the element can say why it needs triangles.
+    cells = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron", None)
+    register_element("PhysicalE", None, 1, HCurl, "covariant Piola", (1, None), cells)
+    register_element("PhysicalF", None, 1, HDiv, "contravariant Piola", (1, None), cells)
+    register_element("PhysicalDG", None, 0, L2, "L2 Piola", (0, None), cells)
+    supported_elements.update(
+        PhysicalE=partial(_PhysicalElement, form_degree=1),
+        PhysicalF=partial(_PhysicalElement, form_degree=1, hdiv=True),
+        PhysicalDG=partial(_PhysicalElement, form_degree=2),
+    )
