@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,22 @@ Basis = Literal["monomial", "legendre"]
 def components(dimension: int, form_degree: int) -> list[Axes]:
     """List the index sets σ of the basic forms dx_σ, in lexicographic order."""
     return list(combinations(range(dimension), form_degree))
+
+
+def exponents(dimension: int, degrees: Iterable[int]) -> list[Axes]:
+    """List the exponents of the monomials with the given total degrees, lowest degree first."""
+    return [
+        powers
+        for degree in degrees
+        for powers in product(range(degree, -1, -1), repeat=dimension)
+        if sum(powers) == degree
+    ]
+
+
+def minors(matrix: np.ndarray, size: int) -> np.ndarray:
+    """Return the minors of a size: the matrix by which a linear map acts on forms of that degree."""
+    rows, columns = (components(length, size) for length in matrix.shape)
+    return np.array([[np.linalg.det(matrix[list(row)][:, list(column)]) for column in columns] for row in rows])
 
 
 def wedge_table(dimension: int, form_degree: int) -> np.ndarray:
@@ -89,6 +105,31 @@ class Forms:
         """Return the contractions κω with the position vector."""
         signs = wedge_table(self.dimension, self.form_degree - 1).transpose(0, 2, 1)
         return self._sum_over_axes(self._coordinate_matrix(), signs, self.form_degree - 1)
+
+    def pullback(self, origin: np.ndarray, tangents: np.ndarray) -> "Forms":
+        """Return the pullbacks by y ↦ origin + tangents @ y, such as the traces on a face of a simplex.
+
+        The basis must be the monomial one, and the total degree fit into the coefficients.
+        """
+        size, dimension = self.coefficients.shape[-1], tangents.shape[1]
+        images = np.zeros((size,) * (self.dimension + dimension))
+        images[(0,) * images.ndim] = 1
+        for powers in exponents(self.dimension, range(1, size)):
+            axis = int(np.flatnonzero(powers)[0])
+            lower = images[*(power - (i == axis) for i, power in enumerate(powers))]
+            raised = (tangents[axis, j] * np.roll(lower, 1, j) for j in range(dimension))
+            images[powers] = origin[axis] * lower + sum(raised)
+        substituted = np.tensordot(self.coefficients, images, self.dimension)
+        mixed = np.einsum("st,fs...->ft...", minors(tangents, self.form_degree), substituted)
+        return replace(self, coefficients=mixed)
+
+    def star(self) -> "Forms":
+        """Return the forms ⋆η of the complementary degree, with ω ∧ η = Σ_σ ω_σ (⋆η)_σ dx."""
+        index_sets = components(self.dimension, self.form_degree)
+        signs = [(-1) ** sum(i > j for i in range(self.dimension) if i not in axes for j in axes) for axes in index_sets]
+        # Complements come in the opposite lexicographic order.
+        signed = np.einsum("s,fs...->fs...", signs, self.coefficients)[:, ::-1]
+        return Forms(signed, self.dimension - self.form_degree, self.basis)
 
     def tabulate(self, points: np.ndarray, derivative: Iterable[int] | None = None) -> np.ndarray:
         """Return a partial derivative at points, indexed by form, component and point."""

@@ -82,17 +82,21 @@ def as_velocity(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
     return velocity
 
 
+def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
+    """Return the entries of an expression at the cell centres, as a DG0 vector."""
+    entries = [expression[index] for index in np.ndindex(expression.ufl_shape)]
+    with stop_annotating():
+        values = Function(VectorFunctionSpace(mesh, "DG", 0, dim=len(entries)))
+        return values.interpolate(ufl.as_vector(entries))
+
+
 def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
     """Evaluate an expression at the centre of each cell that this rank owns."""
     if isinstance(expression, Constant):
         count = FunctionSpace(mesh, "DG", 0).dof_dset.size
         values = expression.values().reshape(expression.ufl_shape)
         return np.broadcast_to(values, (count, *values.shape))
-    entries = [expression[index] for index in np.ndindex(expression.ufl_shape)]
-    with stop_annotating():
-        values = Function(VectorFunctionSpace(mesh, "DG", 0, dim=len(entries)))
-        values.interpolate(ufl.as_vector(entries))
-    return values.dat.data_ro.reshape(-1, *expression.ufl_shape)
+    return evaluate_on_cells(expression, mesh).dat.data_ro.reshape(-1, *expression.ufl_shape)
 
 
 def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str) -> None:
@@ -104,21 +108,22 @@ def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str)
         raise ValueError(f"{problem} near the point ({', '.join(f'{x:.6g}' for x in point)}); {remedy}.")
 
 
-def check_values(mesh: MeshGeometry, *, diffusion: Expr, cells: Expr | None = None, **others: Expr) -> None:
-    """Refuse cell means that are not finite, and a diffusion that is not positive definite.
+def check_values(mesh: MeshGeometry, **coefficients: Expr) -> None:
+    """Refuse cell means that are not finite, and a `diffusion` that is not positive definite."""
+    means = {name: cell_values(cell_mean(value, mesh), mesh) for name, value in coefficients.items()}
+    check_cell_values(mesh, means)
 
-    Cells where the indicator `cells` is zero are passed over.
-    """
-    used = True if cells is None else cell_values(cells, mesh) > 0
-    for name, coefficient in {"diffusion": diffusion, **others}.items():
-        values = cell_values(cell_mean(coefficient, mesh), mesh)
+
+def check_cell_values(mesh: MeshGeometry, coefficients: dict[str, np.ndarray]) -> None:
+    """Refuse values that are not finite, and a "diffusion" that is not positive definite."""
+    for name, values in coefficients.items():
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-        refuse_cells(used & ~finite, mesh, f"{name} is not finite", "give it a finite value in every cell")
+        refuse_cells(~finite, mesh, f"{name} is not finite", "give it a finite value in every cell")
         if name == "diffusion":
             refuse_cells(
-                used & ~_is_positive(np.nan_to_num(values)),
+                ~_is_positive(values),
                 mesh,
-                "diffusion is not positive" + (" definite" if diffusion.ufl_shape else ""),
+                "diffusion is not positive" + (" definite" if values.ndim > 1 else ""),
                 "give it a positive value in every cell, however small, before you build the form",
             )
 

@@ -10,6 +10,7 @@ from firedrake.utils import complex_mode
 from ufl.classes import FixedIndex, FormArgument, Indexed, ListTensor
 from ufl.core.expr import Expr
 
+from fiat_ext.simplex import FormSpace
 from firedrake_safe._elements import family_and_degree, is_cube, variants
 
 FAMILIES = ("CG", "N1curl", "N2curl", "RT", "BDM")
@@ -27,6 +28,11 @@ class Space:
     def dimension(self) -> int:
         """The dimension of the cells."""
         return self.mesh.topological_dimension
+
+    @property
+    def form_degree(self) -> int:
+        """The k for which the functions are k-forms."""
+        return FormSpace.of_family(self.family, self.dimension, self.degree).form_degree
 
     @property
     def on_simplices(self) -> bool:

@@ -1,0 +1,105 @@
+"""All use of the internals of Firedrake and UFL in `firedrake_safe`, so that a release breaks one file."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import DirichletBC
+from firedrake.assemble import BaseFormAssembler
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.mg.ufl_utils import ReconstructIntegrand
+from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher, GateauxDerivativeRuleset, GradRuleset
+from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
+from ufl.classes import Grad, ReferenceGrad, Zero
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+
+def data_versions(expression: Expr, mesh: MeshGeometry) -> list:
+    """Return a record that changes when the mesh, or a Function or Constant in an expression, does."""
+    functions = [mesh.coordinates, *extract_coefficients(expression)]
+    constants = extract_firedrake_constants(expression)
+    return [f.dat.dat_version for f in functions] + [c.values().tobytes() for c in constants]
+
+
+def nodal_points(space: WithGeometry) -> np.ndarray:
+    """Return the reference points of the nodes of a Lagrange space."""
+    nodes = space.finat_element.fiat_equivalent.dual_basis()
+    return np.array([point for node in nodes for point in node.get_point_dict()])
+
+
+def register_cellwise_operator(operator: type) -> None:
+    """Have UFL call `differentiate`, and multigrid `on_mesh`, of an external operator with one operand.
+
+    UFL's own rule would make a Jacobian the product of two global matrices.
+    """
+
+    @GateauxDerivativeRuleset.process.register(operator)
+    def differentiate(rules: Any, node: Any) -> Expr:
+        return node.differentiate(rules(node.ufl_operands[0]))
+
+    @ReconstructIntegrand.process.register(operator)
+    def move_to_level(rules: Any, node: Any) -> Expr:
+        mesh = rules.dispatch(node.function_space().mesh(), rules.dispatch)
+        return node.on_mesh(mesh, rules(node.ufl_operands[0]))
+
+    # With any external operator in a form, Firedrake stores zeros between all neighbouring cells, which
+    # doubles the matrix and the time to solve. It has no hook for this, so narrow it for our forms alone.
+    conservative = BaseFormAssembler.allocation_integral_types
+
+    def allocation_integral_types(assembler: BaseFormAssembler) -> tuple[str, ...]:
+        form = assembler._form
+        within_cells = (
+            assembler._allocation_integral_types is None
+            and isinstance(form, ufl.Form)
+            and all(isinstance(node, operator) for node in form.base_form_operators())
+            and not any(i.integral_type().startswith("interior") for i in form.integrals())
+            and all(isinstance(bc, DirichletBC) for bc in assembler._bcs)
+            and len(form.ufl_domains()) == 1
+        )
+        return ("cell",) if within_cells else conservative.func(assembler)
+
+    BaseFormAssembler.allocation_integral_types = property(allocation_integral_types)
+
+
+class _EarlyReferenceGrad(Grad):
+    """A gradient in reference coordinates that waits until the form compiler has pulled its operand back.
+
+    The chain rule through `grad` would give the same, but is far slower to compile. This is no new UFL
+    type: with the type code of Grad, all algorithms without a rule below take it for a linear operator.
+    """
+
+    __slots__ = ()
+
+    def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
+        return Zero(self.ufl_shape) if isinstance(operand, Zero) else _EarlyReferenceGrad(operand)
+
+
+@DerivativeRuleDispatcher.process.register(_EarlyReferenceGrad)
+@GateauxDerivativeRuleset.process.register(_EarlyReferenceGrad)
+def _pass_through(rules: Any, node: Expr) -> Expr:
+    return rules.reuse_if_untouched(node)
+
+
+@GradRuleset.process.register(_EarlyReferenceGrad)
+def _chain_rule(rules: Any, node: Expr) -> Expr:
+    inverse = ufl.JacobianInverse(extract_unique_domain(node))
+    *kept, reference, physical = ufl.indices(len(node.ufl_shape) + 2)
+    gradient = _EarlyReferenceGrad(node)[*kept, reference] * inverse[reference, physical]
+    return ufl.as_tensor(gradient, (*kept, physical))
+
+
+@FunctionPullbackApplier.process.register(_EarlyReferenceGrad)
+def _release(rules: Any, node: Expr) -> Expr:
+    return ReferenceGrad(rules(node.ufl_operands[0]))
+
+
+def reference_derivative(expression: Expr, powers: tuple[int, ...]) -> Expr:
+    """Return a partial derivative of a scalar in the reference coordinates."""
+    axes = [axis for axis, power in enumerate(powers) for _ in range(power)]
+    for _ in axes:
+        expression = _EarlyReferenceGrad(expression)
+    return expression[*axes]

@@ -1,0 +1,92 @@
+"""The fitted flux of any degree: Galerkin's flux plus a remainder in the top derivatives.
+
+From S. Wu and L. T. Zikatanov, "On the unisolvence for the quasi-polynomial spaces of differential
+forms" (2020). Their flux (Π e^ψ)⁻¹ d Π e^ψ u equals du − Π_w(θ ∧ u), where Π_w keeps the canonical
+moments under w = e^ψ = exp(−θ·x). In that form nothing overflows. Π_w reproduces the degrees below r,
+so only the r-th derivatives of u see it; and it commutes with affine maps, so the work is done on the
+reference cell.
+"""
+
+import ufl
+from ufl.core.expr import Expr
+
+from fiat_ext.forms import exponents, flux_proxy
+from fiat_ext.simplex import FormSpace
+from firedrake_safe._cell_means import cell_mean
+from firedrake_safe._internals import reference_derivative
+from firedrake_safe.fitting.field import Space
+from firedrake_safe.fitting.remainder import remainders
+
+# The flux has reached its limit to round-off here, and the kernel's moments would soon underflow.
+LARGEST_PECLET = 1e14
+
+
+def fitted_flux(
+    u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, trimmed: bool, peclet_cap: float
+) -> Expr:
+    """Return α du − b ∧ u + α (I − Π_w)(θ ∧ u), where θ = α⁻¹b is taken from the cell means."""
+    mesh, dimension, degree = space.mesh, space.dimension, space.degree
+    means = cell_mean(diffusion, mesh), cell_mean(velocity, mesh)
+    theta, damping = _reference_peclet(*means, space, peclet_cap)
+    if space.on_simplices:
+        form_degree = space.form_degree + 1
+        trimmed = trimmed or form_degree == dimension
+        flux_space = FormSpace(dimension, form_degree, degree - (not trimmed), trimmed)
+        pulled_back = _pull_back(u, space)
+        derivatives = [
+            reference_derivative(component, powers)
+            for powers in exponents(dimension, [degree])
+            for component in pulled_back
+        ]
+        table = remainders(mesh, flux_space, degree, list(range(dimension)), [*theta, damping], *means)
+        remainder = ufl.dot(ufl.as_vector(derivatives), table)
+    else:
+        # The weight factorises, and each component is interpolated along its own direction only.
+        line = FormSpace(1, 1, degree, trimmed=True)
+        remainder = ufl.as_vector(
+            [
+                reference_derivative(u, tuple(degree * (axis == i) for axis in range(dimension)))
+                * remainders(mesh, line, degree, [i], [theta[i], damping], *means)[0, 0]
+                for i in range(dimension)
+            ]
+        )
+    return diffusion * (space.d(u) + _push_forward(remainder, space)) - space.wedge(velocity, u)
+
+
+def _reference_peclet(diffusion: Expr, velocity: Expr, space: Space, cap: float) -> tuple[Expr, Expr]:
+    """Return θ on the reference cell, damped so that |θ|h ≤ cap, and the factor it was divided by."""
+    mesh = space.mesh
+    jacobian = ufl.Jacobian(mesh) if space.on_simplices else cell_mean(ufl.Jacobian(mesh), mesh)
+    # Dividing last keeps vertices of equal weight exactly tied.
+    scale, drift = (1, ufl.inv(diffusion) * velocity) if diffusion.ufl_shape else (diffusion, velocity)
+    theta = ufl.dot(drift, jacobian) / scale
+    excess = ufl.max_value(1, ufl.dot(theta, theta) / LARGEST_PECLET**2)
+    if cap < LARGEST_PECLET:
+        size_squared = abs(ufl.det(jacobian)) ** (2 / space.dimension)
+        excess = ufl.max_value(excess, ufl.dot(drift, drift) * size_squared / (scale * cap) ** 2)
+    damping = ufl.sqrt(excess)
+    return theta / damping, damping
+
+
+def _pull_back(u: Expr, space: Space) -> Expr:
+    """Return the components of u as a form on the reference cell."""
+    mesh = space.mesh
+    if space.family == "CG":
+        return ufl.as_vector([u])
+    if space.family in ("N1curl", "N2curl"):
+        return ufl.dot(u, ufl.Jacobian(mesh))
+    return ufl.dot(ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh) * u, _flux_proxy(space))
+
+
+def _push_forward(components: Expr, space: Space) -> Expr:
+    """Return the vector proxy, shaped like du, of a form on the reference cell."""
+    mesh = space.mesh
+    if space.family == "CG":
+        return ufl.dot(components, ufl.JacobianInverse(mesh))
+    if len(components) == 1:
+        return components[0] / ufl.JacobianDeterminant(mesh)
+    return ufl.Jacobian(mesh) * (_flux_proxy(space) * components) / ufl.JacobianDeterminant(mesh)
+
+
+def _flux_proxy(space: Space) -> Expr:
+    return ufl.as_matrix(flux_proxy(space.dimension).tolist())

@@ -1,0 +1,162 @@
+"""The cellwise remainders of the fitting, as a UFL operator that keeps itself up to date."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.resources import files
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from firedrake import AbstractExternalOperator, Function, FunctionSpace, TensorFunctionSpace, assemble_method
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyadjoint import stop_annotating
+from pyop2 import op2
+from ufl.core.expr import Expr
+
+from fiat_ext.simplex import FormSpace
+from firedrake_safe import _internals
+from firedrake_safe._coefficients import check_cell_values, evaluate_on_cells
+from firedrake_safe.fitting.remainder_tables import Tables, build_tables
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Which remainders to compute.
+
+    Attributes
+    ----------
+    flux_space
+        The range of Π_w.
+    degree
+        The degree of the monomials.
+    points
+        Where on the reference simplex the values are wanted.
+    diffusion_shape
+        The shape of the diffusion, which is checked along the way.
+    derivative
+        The input to differentiate by, or −1.
+    """
+
+    flux_space: FormSpace
+    degree: int
+    points: tuple[tuple[float, ...], ...]
+    diffusion_shape: tuple[int, ...]
+    derivative: int = -1
+
+    @property
+    def tables(self) -> Tables:
+        """The kernel's tables."""
+        return _tables(self.flux_space, self.degree, self.points)
+
+
+@cache
+def _tables(flux_space: FormSpace, degree: int, points: tuple) -> Tables:
+    return build_tables(flux_space, degree, np.array(points))
+
+
+@cache
+def _kernel(recipe: Recipe) -> op2.Kernel:
+    sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
+    source = "".join(f"#define {name} ({value})\n" for name, value in sizes.items())
+    source += files(__package__).joinpath("remainder.c").read_text(encoding="utf-8")
+    return op2.Kernel(source + "".join(f"#undef {name}\n" for name in sizes), "fitted_remainder")
+
+
+# For each operand that is still in use: the versions of its data, and the remainders made from them.
+_results: WeakKeyDictionary[Expr, dict[Recipe, tuple[list, Function]]] = WeakKeyDictionary()
+
+
+class Remainders(AbstractExternalOperator):
+    """The polynomials s (I − Π_w)(θ ∧ X^a dX_σ / a!), w = exp(−θ·X), indexed by (a, σ) and component.
+
+    The one operand is a cellwise constant vector: θ, then s, then the means of the diffusion and the
+    velocity. Assembly evaluates the operator; it computes anew only when the operand's data have changed.
+    """
+
+    @assemble_method(0, (0,))
+    def evaluate(self, **options: Any) -> Function:
+        """Return the remainders for the present values of the operand."""
+        (operand,), recipe, space = self.ufl_operands, self.operator_data, self.function_space()
+        known = _results.setdefault(operand, {})
+        versions = _internals.data_versions(operand, space.mesh())
+        old_versions, result = known.get(recipe) or (None, Function(space))
+        if space.comm.allreduce(versions != old_versions, MPI.LOR):
+            with stop_annotating(), PETSc.Log.Event("SAFERemainders"):
+                _compute(result, operand, recipe)
+            known[recipe] = (versions, result)
+        return result
+
+    def differentiate(self, variation: Expr) -> Expr:
+        """Return the change of the remainders for a change of the operand."""
+        (operand,), recipe = self.ufl_operands, self.operator_data
+        if recipe.derivative >= 0 and not isinstance(variation, ufl.classes.Zero):
+            raise NotImplementedError(
+                "Second derivatives in the diffusion or the velocity need scheme='eafe', at degree 1."
+            )
+        change = ufl.zero(*self.ufl_shape)
+        for i in range(recipe.flux_space.dimension + 1):
+            partial = Remainders(
+                operand, function_space=self.function_space(), operator_data=replace(recipe, derivative=i)
+            )
+            change = change + variation[i] * partial
+        return change
+
+    def on_mesh(self, mesh: MeshGeometry, operand: Expr) -> "Remainders":
+        """Return the same operator on another level of a mesh hierarchy."""
+        space = FunctionSpace(mesh, self.function_space().ufl_element())
+        return Remainders(operand, function_space=space, operator_data=self.operator_data)
+
+
+_internals.register_cellwise_operator(Remainders)
+
+
+def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:
+    mesh = result.function_space().mesh()
+    inputs = evaluate_on_cells(operand, mesh)
+    peclet, diffusion, velocity = np.split(
+        inputs.dat.data_ro, [recipe.flux_space.dimension + 1, len(operand) - mesh.geometric_dimension], axis=1
+    )
+    check_cell_values(
+        mesh,
+        {
+            "diffusion": diffusion.reshape(-1, *recipe.diffusion_shape),
+            "velocity": velocity,
+            "velocity / diffusion": peclet,
+        },
+    )
+    tables = [op2.Global(array.size, array.ravel(), array.dtype, comm=mesh.comm) for array in recipe.tables.arrays]
+    op2.par_loop(
+        _kernel(recipe),
+        mesh.cell_set,
+        result.dat(op2.WRITE, result.cell_node_map()),
+        inputs.dat(op2.READ, inputs.cell_node_map()),
+        *(table(op2.READ) for table in tables),
+    )
+
+
+def remainders(
+    mesh: MeshGeometry,
+    flux_space: FormSpace,
+    degree: int,
+    axes: list[int],
+    inputs: list[Expr],
+    diffusion: Expr,
+    velocity: Expr,
+) -> Remainders:
+    """Return the remainders as polynomials in the reference coordinates `axes`.
+
+    `inputs` is θ and s. The cell means `diffusion` and `velocity` are only checked.
+    """
+    family = "DG" if len(axes) == mesh.topological_dimension else "DQ"
+    points = _internals.nodal_points(FunctionSpace(mesh, family, degree))[:, axes]
+    recipe = Recipe(flux_space, degree, tuple(map(tuple, points)), diffusion.ufl_shape)
+    shape = (recipe.tables.sizes["TARGETS"], recipe.tables.sizes["COMPONENTS"])
+    space: WithGeometry = TensorFunctionSpace(mesh, family, degree, shape=shape)
+    entries = [*inputs, *(diffusion[index] for index in np.ndindex(diffusion.ufl_shape)), *velocity]
+    # Assembly leaves an operand in this form as it is, and so finds its results again.
+    operand = ufl.algorithms.expand_derivatives(ufl.as_vector(entries))
+    return Remainders(operand, function_space=space, operator_data=recipe)
