@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from numbers import Integral
 
 import ufl
-from firedrake import Function, FunctionSpace, TestFunction, assemble
+from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, assemble
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
@@ -47,3 +47,14 @@ def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> 
     with stop_annotating():
         volumes = assemble(TestFunction(cells) * ufl.dx(measure.subdomain_id(), domain=mesh))
     return Function(cells, val=(volumes.dat.data_ro_with_halos > 0).astype(float))
+
+
+def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
+    """Return the CG1 Function that is 1 at the vertices on the boundary, and 0 at the others."""
+    space = FunctionSpace(mesh, "CG", 1)
+    sides = ["on_boundary", *(["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else [])]
+    with stop_annotating():
+        indicator = Function(space)
+        for side in sides:
+            DirichletBC(space, 1, side).apply(indicator)
+    return indicator

@@ -90,8 +90,8 @@ def safe_form(
     dx
         The cells to integrate over. The outflow term is taken on these cells' facets only.
     peclet_cap
-        The largest cell Péclet number |α⁻¹b| h that the exponential weight follows. The default is 8r
-        from degree r = 4 on, which keeps layers stable, and `math.inf` below.
+        The cell Péclet number |α⁻¹b| h above which the flux departs from the published one, to stay
+        stable. The default is `math.inf` for degrees r = 1 and 2, then 8r, and 4r from degree 6 on.
 
     Returns
     -------
@@ -162,7 +162,7 @@ def choose_scheme(scheme: str | None, space: Space) -> str:
 
 def _choose_cap(cap: float | None, scheme: str, space: Space) -> float:
     if cap is None:
-        return 8 * space.degree if space.degree >= 4 else inf
+        return inf if space.degree < 3 else space.degree * (8 if space.degree < 6 else 4)
     if not isinstance(cap, Real) or not cap > 0:
         raise ValueError(f"peclet_cap must be a positive number, or math.inf for no cap, not {cap!r}.")
     if scheme == "eafe" and cap < inf:

@@ -8,10 +8,12 @@ reference cell.
 """
 
 import ufl
+from firedrake import Constant
 from ufl.core.expr import Expr
 
 from fiat_ext.forms import exponents, flux_proxy
 from fiat_ext.simplex import FormSpace
+from firedrake_safe._boundaries import boundary_vertex_indicator
 from firedrake_safe._cell_means import cell_mean
 from firedrake_safe._internals import reference_derivative
 from firedrake_safe.fitting.field import Space
@@ -19,6 +21,7 @@ from firedrake_safe.fitting.remainder import remainders
 
 # The flux has reached its limit to round-off here, and the kernel's moments would soon underflow.
 LARGEST_PECLET = 1e14
+TOP_MODE_VISCOSITY = 0.02
 
 
 def fitted_flux(
@@ -27,7 +30,7 @@ def fitted_flux(
     """Return α du − b ∧ u + α (I − Π_w)(θ ∧ u), where θ = α⁻¹b is taken from the cell means."""
     mesh, dimension, degree = space.mesh, space.dimension, space.degree
     means = cell_mean(diffusion, mesh), cell_mean(velocity, mesh)
-    theta, damping = _reference_peclet(*means, space, peclet_cap)
+    theta, *scales = _kernel_inputs(*means, space, peclet_cap)
     if space.on_simplices:
         form_degree = space.form_degree + 1
         trimmed = trimmed or form_degree == dimension
@@ -38,7 +41,7 @@ def fitted_flux(
             for powers in exponents(dimension, [degree])
             for component in pulled_back
         ]
-        table = remainders(mesh, flux_space, degree, list(range(dimension)), [*theta, damping], *means)
+        table = remainders(mesh, flux_space, degree, list(range(dimension)), [*theta, *scales], *means)
         remainder = ufl.dot(ufl.as_vector(derivatives), table)
     else:
         # The weight factorises, and each component is interpolated along its own direction only.
@@ -46,26 +49,41 @@ def fitted_flux(
         remainder = ufl.as_vector(
             [
                 reference_derivative(u, tuple(degree * (axis == i) for axis in range(dimension)))
-                * remainders(mesh, line, degree, [i], [theta[i], damping], *means)[0, 0]
+                * remainders(mesh, line, degree, [i], [theta[i], *scales], *means)[0, 0]
                 for i in range(dimension)
             ]
         )
     return diffusion * (space.d(u) + _push_forward(remainder, space)) - space.wedge(velocity, u)
 
 
-def _reference_peclet(diffusion: Expr, velocity: Expr, space: Space, cap: float) -> tuple[Expr, Expr]:
-    """Return θ on the reference cell, damped so that |θ|h ≤ cap, and the factor it was divided by."""
+def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) -> tuple[Expr, Expr, Expr]:
+    """Return the weight's θ on the reference cell, the factor on its remainder, and a viscosity over α.
+
+    The paper's remainder stops a boundary layer from oscillating. From degree 3 on it also amplifies some
+    waves by a tenth in each cell, which ruins a fine mesh. So above the cap only the cells at the boundary
+    keep it, from degree 4 on with a capped weight. The others fit the velocity up to the cap, and leave the
+    excess to Galerkin's flux, with a viscosity on the top modes of du that can only dissipate.
+    """
     mesh = space.mesh
     jacobian = ufl.Jacobian(mesh) if space.on_simplices else cell_mean(ufl.Jacobian(mesh), mesh)
     # Dividing last keeps vertices of equal weight exactly tied.
     scale, drift = (1, ufl.inv(diffusion) * velocity) if diffusion.ufl_shape else (diffusion, velocity)
     theta = ufl.dot(drift, jacobian) / scale
-    excess = ufl.max_value(1, ufl.dot(theta, theta) / LARGEST_PECLET**2)
-    if cap < LARGEST_PECLET:
-        size_squared = abs(ufl.det(jacobian)) ** (2 / space.dimension)
-        excess = ufl.max_value(excess, ufl.dot(drift, drift) * size_squared / (scale * cap) ** 2)
-    damping = ufl.sqrt(excess)
-    return theta / damping, damping
+    damping = _excess(theta / LARGEST_PECLET)
+    if cap >= LARGEST_PECLET:
+        return theta / damping, damping, ufl.zero()
+
+    limit = Constant(cap)
+    excess = _excess(drift * abs(ufl.det(jacobian)) ** (1 / space.dimension) / (scale * limit))
+    at_boundary = cell_mean(boundary_vertex_indicator(mesh), mesh) > 0
+    damping = ufl.conditional(at_boundary, damping if space.degree < 4 else excess, excess)
+    viscosity = TOP_MODE_VISCOSITY * limit * (excess - 1)
+    return theta / damping, ufl.conditional(at_boundary, damping, 1), ufl.conditional(at_boundary, 0, viscosity)
+
+
+def _excess(vector: Expr) -> Expr:
+    """Return max(1, |vector|), with a finite derivative at zero."""
+    return ufl.sqrt(ufl.max_value(1, ufl.dot(vector, vector)))
 
 
 def _pull_back(u: Expr, space: Space) -> Expr:

@@ -14,6 +14,9 @@ typedef double complex scalar;
 #define INPUT(i) (inputs[i] + ((i) == DERIVATIVE) * 0x1p-60 * I)
 #endif
 
+/* GCC would unroll these short loops first, and then fail to vectorise them. */
+#define EACH(i, count) _Pragma("GCC unroll 1") for (int i = 0; i < count; i++)
+
 /* The values of a Laplace transform along the contour. */
 typedef struct { scalar re[NODES], im[NODES]; } transform;
 
@@ -21,15 +24,17 @@ typedef struct { scalar re[NODES], im[NODES]; } transform;
 static inline void transform_tests(transform out[restrict STEPS][POWERS], scalar drop, const double *restrict z)
 {
   transform pole;
-  for (int m = 0; m < NODES; m++) {
+  EACH(m, NODES) {
     const scalar re = z[m] + drop, norm = 1 / (re * re + z[NODES + m] * z[NODES + m]);
     pole.re[m] = re * norm;
     pole.im[m] = -z[NODES + m] * norm;
   }
   const scalar scale = -1 / (drop + SHIFT);
+#pragma GCC unroll 16
   for (int step = 0; step < STEPS; step++)
+#pragma GCC unroll 16
     for (int power = 0; power < POWERS; power++)
-      for (int m = 0; m < NODES; m++) {
+      EACH(m, NODES) {
         scalar re = step ? out[step - 1][power].re[m] : power == 0;
         scalar im = step ? out[step - 1][power].im[m] : 0;
         if (step % 2 == 0) {
@@ -50,17 +55,17 @@ static inline scalar integrate(const transform *restrict all, const int *restric
                                const double *restrict weights)
 {
   transform product;
-  for (int m = 0; m < NODES; m++) product.re[m] = weights[m], product.im[m] = weights[NODES + m];
+  EACH(m, NODES) product.re[m] = weights[m], product.im[m] = weights[NODES + m];
   for (int j = 0; j < count; j++) {
     const transform *factor = all + factors[j];
-    for (int m = 0; m < NODES; m++) {
+    EACH(m, NODES) {
       const scalar re = product.re[m], im = product.im[m];
       product.re[m] = re * factor->re[m] - im * factor->im[m];
       product.im[m] = re * factor->im[m] + im * factor->re[m];
     }
   }
   scalar sum = 0;
-  for (int m = 0; m < NODES; m++) sum += product.re[m];
+  EACH(m, NODES) sum += product.re[m];
   return sum;
 }
 
@@ -79,22 +84,24 @@ static inline void eliminate(scalar system[restrict ROWS][COLUMNS], const int *r
     }
     scalar row[COLUMNS];
     const scalar inverse = 1 / system[pivot][k];
-    for (int j = 0; j < COLUMNS; j++) row[j] = system[pivot][j] * inverse;
+    EACH(j, COLUMNS) row[j] = system[pivot][j] * inverse;
     if (pivot != k)
-      for (int j = 0; j < COLUMNS; j++) system[pivot][j] = system[k][j];
+      EACH(j, COLUMNS) system[pivot][j] = system[k][j];
     for (int i = first; i < ROWS; i++) {
       const scalar factor = system[i][k];
       if (factor != 0)
-        for (int j = 0; j < COLUMNS; j++) system[i][j] -= factor * row[j];
+        EACH(j, COLUMNS) system[i][j] -= factor * row[j];
     }
-    for (int j = 0; j < COLUMNS; j++) system[k][j] = row[j];
+    EACH(j, COLUMNS) system[k][j] = row[j];
   }
 }
 
-/* inputs holds θ for the weight, then the factor by which θ in the wedge product is larger. */
+/* inputs holds θ for the weight, the factor by which θ in the wedge product is larger, and the
+ * multiple of top_modes to add. */
 static void fitted_remainder(double *restrict out, const double *restrict inputs, const double *restrict contour,
                              const int *restrict terms, const double *restrict traces, const int *restrict blocks,
-                             const double *restrict wedges, const double *restrict values)
+                             const double *restrict wedges, const double *restrict values,
+                             const double *restrict top_modes)
 {
   scalar levels[DIMENSION + 1] = {0}, sorted[DIMENSION + 1];
   for (int i = 0; i < DIMENSION; i++) levels[i + 1] = INPUT(i);
@@ -116,24 +123,25 @@ static void fitted_remainder(double *restrict out, const double *restrict inputs
     const int *term = terms + t * (DIMENSION + 4);
     const scalar moment = term[2] * integrate(&tests[0][0][0], term + 4, term[3], contour + 2 * NODES);
     const double *trace = traces + term[1] * COLUMNS;
-    for (int j = 0; j < COLUMNS; j++) system[term[0]][j] += moment * trace[j];
+    EACH(j, COLUMNS) system[term[0]][j] += moment * trace[j];
   }
   eliminate(system, blocks);
 
   wedges += ordering * DIMENSION * TARGETS * TOP;
   values += ordering * COLUMNS * VALUES;
   for (int target = 0; target < TARGETS; target++) {
-    scalar combination[COLUMNS] = {0}, *top = combination + ROWS, result[VALUES] = {0};
+    scalar combination[COLUMNS] = {0}, *top = combination + ROWS, result[VALUES];
+    EACH(v, VALUES) result[v] = INPUT(DIMENSION + 1) * top_modes[target * VALUES + v];
     for (int i = 0; i < DIMENSION; i++)
-      for (int j = 0; j < TOP; j++)
+      EACH(j, TOP)
         top[j] += INPUT(DIMENSION) * levels[i + 1] * wedges[(i * TARGETS + target) * TOP + j];
     for (int i = 0; i < ROWS; i++) {
       scalar sum = 0;
-      for (int j = 0; j < TOP; j++) sum += system[i][ROWS + j] * top[j];
+      EACH(j, TOP) sum += system[i][ROWS + j] * top[j];
       combination[i] = -sum;
     }
     for (int j = 0; j < ROWS + TOP; j++)
-      for (int v = 0; v < VALUES; v++) result[v] += combination[j] * values[j * VALUES + v];
+      EACH(v, VALUES) result[v] += combination[j] * values[j * VALUES + v];
     for (int point = 0; point < POINTS; point++)
       for (int c = 0; c < COMPONENTS; c++)
         out[(point * TARGETS + target) * COMPONENTS + c] = RESULT(result[point * COMPONENTS + c]);

@@ -48,6 +48,11 @@ class Recipe:
     derivative: int = -1
 
     @property
+    def inputs(self) -> int:
+        """The number of the kernel's inputs."""
+        return self.flux_space.dimension + 2
+
+    @property
     def tables(self) -> Tables:
         """The kernel's tables."""
         return _tables(self.flux_space, self.degree, self.points)
@@ -71,10 +76,11 @@ _results: WeakKeyDictionary[Expr, dict[Recipe, tuple[list, Function]]] = WeakKey
 
 
 class Remainders(AbstractExternalOperator):
-    """The polynomials s (I − Π_w)(θ ∧ X^a dX_σ / a!), w = exp(−θ·X), indexed by (a, σ) and component.
+    """The polynomials s (I − Π_w)(θ ∧ ω) + ν (I − P) dω for ω = X^a dX_σ / a!, by (a, σ) and component.
 
-    The one operand is a cellwise constant vector: θ, then s, then the means of the diffusion and the
-    velocity. Assembly evaluates the operator; it computes anew only when the operand's data have changed.
+    Here w = exp(−θ·X), and P projects onto the degrees below r − 1. The one operand is a cellwise constant
+    vector: θ, s, ν, then the means of the diffusion and the velocity. Assembly evaluates the operator;
+    it computes anew only when the operand's data have changed.
     """
 
     @assemble_method(0, (0,))
@@ -98,7 +104,7 @@ class Remainders(AbstractExternalOperator):
                 "Second derivatives in the diffusion or the velocity need scheme='eafe', at degree 1."
             )
         change = ufl.zero(*self.ufl_shape)
-        for i in range(recipe.flux_space.dimension + 1):
+        for i in range(recipe.inputs):
             partial = Remainders(
                 operand, function_space=self.function_space(), operator_data=replace(recipe, derivative=i)
             )
@@ -118,7 +124,7 @@ def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:
     mesh = result.function_space().mesh()
     inputs = evaluate_on_cells(operand, mesh)
     peclet, diffusion, velocity = np.split(
-        inputs.dat.data_ro, [recipe.flux_space.dimension + 1, len(operand) - mesh.geometric_dimension], axis=1
+        inputs.dat.data_ro, [recipe.inputs, len(operand) - mesh.geometric_dimension], axis=1
     )
     check_cell_values(
         mesh,
@@ -149,7 +155,7 @@ def remainders(
 ) -> Remainders:
     """Return the remainders as polynomials in the reference coordinates `axes`.
 
-    `inputs` is θ and s. The cell means `diffusion` and `velocity` are only checked.
+    `inputs` is θ, s and ν. The cell means `diffusion` and `velocity` are only checked.
     """
     family = "DG" if len(axes) == mesh.topological_dimension else "DQ"
     points = _internals.nodal_points(FunctionSpace(mesh, family, degree))[:, axes]

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fiat_ext.forms import Axes, Forms, components, exponents, minors, wedge_table
-from fiat_ext.simplex import FormSpace, chart, geometric_basis
+from fiat_ext.simplex import FormSpace, chart, geometric_basis, simplex_quadrature
 
 SHIFT = 4.0
 VECTOR_LENGTH = 8
@@ -56,6 +56,7 @@ def build_tables(flux_space: FormSpace, degree: int, points: np.ndarray) -> Tabl
         unsorted = columns.pullback(*chart(ranks, dimension)).tabulate(points)
         values.append(_padded(_padded(unsorted.transpose(0, 2, 1).reshape(len(columns), -1)).T).T)
 
+    top_modes = _padded(_top_modes(dimension, form_degree - 1, degree, points))
     contour = _contour(16 if degree <= 3 else 24)
     sizes = {
         "DIMENSION": dimension,
@@ -72,7 +73,7 @@ def build_tables(flux_space: FormSpace, degree: int, points: np.ndarray) -> Tabl
         "COMPONENTS": columns.coefficients.shape[1],
         "VALUES": values[0].shape[1],
     }
-    return Tables(sizes, (contour, terms, traces, blocks, np.array(wedges), np.array(values)))
+    return Tables(sizes, (contour, terms, traces, blocks, np.array(wedges), np.array(values), top_modes))
 
 
 def _moment_terms(space: FormSpace, columns: Forms, degree: int, steps: int) -> tuple[np.ndarray, ...]:
@@ -119,6 +120,18 @@ def _wedges(vertices: Axes, form_degree: int, degree: int) -> np.ndarray:
     images /= [[prod(map(factorial, a))] for a in powers]
     signs = wedge_table(dimension, form_degree - 1) @ minors(tangents, form_degree)
     return np.array([np.kron(images, sign) for sign in signs])
+
+
+def _top_modes(dimension: int, form_degree: int, degree: int, points: np.ndarray) -> np.ndarray:
+    """Return the part of each d(X^a dX_σ / a!) that is L2-orthogonal to the degrees below r − 1."""
+    top = top_monomials(dimension, form_degree, degree)
+    derivatives = Forms.from_terms(top, dimension, form_degree, degree).d()
+    lower = FormSpace(dimension, 0, degree - 2, trimmed=False).monomials()
+    nodes, weights = simplex_quadrature(dimension, 2 * degree)
+    root = np.sqrt(weights)
+    projection = np.linalg.pinv(lower.tabulate(nodes)[:, 0] * root) @ lower.tabulate(points)[:, 0]
+    modes = derivatives.tabulate(points) - derivatives.tabulate(nodes) * root @ projection
+    return modes.transpose(0, 2, 1).reshape(len(top), -1) / [[prod(map(factorial, a))] for a, _ in top]
 
 
 def _contour(nodes: int) -> np.ndarray:

@@ -80,3 +80,19 @@ def test_a_diffusion_that_turns_negative_gives_no_number():
     form = form_on(UnitSquareMesh(2, 2), diffusion=diffusion)
     diffusion.assign(-1)
     assert np.isnan(assemble(form).petscmat.norm())
+
+
+@pytest.mark.parametrize(
+    "family, degree, changes, message",
+    [
+        ("CG", 7, {}, "^u has degree 7; use a degree up to 6"),
+        ("CG", 2, {"scheme": "eafe"}, "^scheme 'eafe' is for CG1"),
+        ("CG", 1, {"scheme": "full"}, "^scheme 'full' needs degree 2"),
+        ("CG", 2, {"peclet_cap": 0}, "^peclet_cap must be"),
+        ("CG", 1, {"peclet_cap": 5}, "^peclet_cap does not apply"),
+        ("RT", 1, {"diffusion": np.eye(2)}, "^diffusion is a tensor"),
+    ],
+)
+def test_options_that_do_not_suit_the_space(family, degree, changes, message):
+    with pytest.raises(ValueError, match=message):
+        form_on(UnitSquareMesh(1, 1), family, degree, **changes)
