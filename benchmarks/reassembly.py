@@ -38,4 +38,7 @@ if __name__ == "__main__":
         u, v = TrialFunction(V), TestFunction(V)
         forms = supg_form(u, v, diffusion, velocity), safe_form(u, v, diffusion=diffusion, velocity=velocity)
         supg, ours = best_times(forms, velocity)
-        print(f"{dimension:9} {degree:7} {mesh.num_cells():8} {supg:8.3f} {ours:8.3f} {ours / supg:7.2f}", flush=True)
+        print(
+            f"{dimension:9} {degree:7} {mesh.num_cells():8} {supg:8.3f} {ours:8.3f} {ours / supg:7.2f}",
+            flush=True,
+        )

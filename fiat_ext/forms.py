@@ -30,7 +30,9 @@ def exponents(dimension: int, degrees: Iterable[int]) -> list[Axes]:
 def minors(matrix: np.ndarray, size: int) -> np.ndarray:
     """Return the minors of a size: the matrix by which a linear map acts on forms of that degree."""
     rows, columns = (components(length, size) for length in matrix.shape)
-    return np.array([[np.linalg.det(matrix[list(row)][:, list(column)]) for column in columns] for row in rows])
+    return np.array(
+        [[np.linalg.det(matrix[list(row)][:, list(column)]) for column in columns] for row in rows]
+    )
 
 
 def wedge_table(dimension: int, form_degree: int) -> np.ndarray:
@@ -126,7 +128,10 @@ class Forms:
     def star(self) -> "Forms":
         """Return the forms ⋆η of the complementary degree, with ω ∧ η = Σ_σ ω_σ (⋆η)_σ dx."""
         index_sets = components(self.dimension, self.form_degree)
-        signs = [(-1) ** sum(i > j for i in range(self.dimension) if i not in axes for j in axes) for axes in index_sets]
+        signs = [
+            (-1) ** sum(i > j for i in range(self.dimension) if i not in axes for j in axes)
+            for axes in index_sets
+        ]
         # Complements come in the opposite lexicographic order.
         signed = np.einsum("s,fs...->fs...", signs, self.coefficients)[:, ::-1]
         return Forms(signed, self.dimension - self.form_degree, self.basis)

@@ -88,7 +88,9 @@ class FormSpace:
         for face in self.faces():
             points, weights = simplex_quadrature(len(face) - 1, 2 * self.degree)
             traces = forms.pullback(*chart(face, self.dimension)).tabulate(points)
-            rows.append(np.einsum("isq,jsq,q->ij", self.moment_tests(len(face) - 1).tabulate(points), traces, weights))
+            rows.append(
+                np.einsum("isq,jsq,q->ij", self.moment_tests(len(face) - 1).tabulate(points), traces, weights)
+            )
         return np.vstack(rows)
 
 
@@ -103,5 +105,7 @@ def geometric_basis(space: FormSpace, room: int) -> Forms:
     points, weights = simplex_quadrature(space.dimension, 2 * space.degree)
     values = (monomials.tabulate(points) * np.sqrt(weights)).reshape(len(monomials), -1)
     ends = np.cumsum([len(space.moment_tests(len(face) - 1)) for face in space.faces()])
-    blocks = [np.linalg.solve(np.linalg.qr((block @ values).T, "r").T, block) for block in np.split(dual, ends[:-1])]
+    blocks = [
+        np.linalg.solve(np.linalg.qr((block @ values).T, "r").T, block) for block in np.split(dual, ends[:-1])
+    ]
     return replace(monomials, coefficients=np.tensordot(np.vstack(blocks), monomials.coefficients, 1))

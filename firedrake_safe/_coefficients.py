@@ -124,7 +124,7 @@ def check_cell_values(mesh: MeshGeometry, coefficients: dict[str, np.ndarray]) -
                 ~_is_positive(values),
                 mesh,
                 "diffusion is not positive" + (" definite" if values.ndim > 1 else ""),
-                "give it a positive value in every cell, however small, before you build the form",
+                "give it a positive value in every cell, however small",
             )
 
 

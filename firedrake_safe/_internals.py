@@ -11,9 +11,14 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.ufl_utils import ReconstructIntegrand
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher, GateauxDerivativeRuleset, GradRuleset
+from ufl.algorithms.apply_derivatives import (
+    DerivativeRuleDispatcher,
+    GateauxDerivativeRuleset,
+    GradRuleset,
+    ReferenceGradRuleset,
+)
 from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
-from ufl.classes import Grad, ReferenceGrad, Zero
+from ufl.classes import Grad, Zero
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
@@ -94,7 +99,7 @@ def _chain_rule(rules: Any, node: Expr) -> Expr:
 
 @FunctionPullbackApplier.process.register(_EarlyReferenceGrad)
 def _release(rules: Any, node: Expr) -> Expr:
-    return ReferenceGrad(rules(node.ufl_operands[0]))
+    return ReferenceGradRuleset(node.ufl_shape[-1])(rules(node.ufl_operands[0]))
 
 
 def reference_derivative(expression: Expr, powers: tuple[int, ...]) -> Expr:

@@ -125,14 +125,18 @@ def safe_form(
     return form
 
 
-def outflow_form(u: Expr, v: Expr, space: Space, velocity: Expr, ds: ufl.Measure, *, lumped: bool) -> ufl.Form:
+def outflow_form(
+    u: Expr, v: Expr, space: Space, velocity: Expr, ds: ufl.Measure, *, lumped: bool
+) -> ufl.Form:
     """Return ∫ (b ∧ u)·(n ∧ v) over the part of a boundary where the flow does not enter."""
     normal = ufl.FacetNormal(space.mesh)
     normal_speed = ufl.dot(velocity, normal)
     if space.family != "CG":
         # The term does not vanish for a tangential flow, so round-off must not decide about it.
         entering = normal_speed < -1e-12 * ufl.sqrt(ufl.dot(velocity, velocity))
-        return ufl.conditional(entering, 0, 1) * ufl.inner(space.wedge(velocity, u), space.wedge(normal, v)) * ds
+        return (
+            ufl.conditional(entering, 0, 1) * ufl.inner(space.wedge(velocity, u), space.wedge(normal, v)) * ds
+        )
     leaving = (normal_speed + abs(normal_speed)) / 2
     if lumped:
         return eafe.lumped_on_facets(leaving, space) * ufl.inner(u, v) * ds(**VERTEX_QUADRATURE)
@@ -177,7 +181,9 @@ def _coefficients(
     diffusion = as_diffusion(diffusion, space.mesh, space.dimension)
     velocity = as_velocity(velocity, space.mesh, space.dimension)
     if diffusion.ufl_shape and space.family != "CG":
-        raise ValueError(f"diffusion is a tensor, which needs a scalar unknown; give a scalar for {space.family}.")
+        raise ValueError(
+            f"diffusion is a tensor, which needs a scalar unknown; give a scalar for {space.family}."
+        )
     if cells is not None:
         unit = ufl.Identity(space.dimension) if diffusion.ufl_shape else 1
         diffusion = ufl.conditional(cells > 0, diffusion, unit)

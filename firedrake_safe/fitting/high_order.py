@@ -78,7 +78,11 @@ def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) ->
     at_boundary = cell_mean(boundary_vertex_indicator(mesh), mesh) > 0
     damping = ufl.conditional(at_boundary, damping if space.degree < 4 else excess, excess)
     viscosity = TOP_MODE_VISCOSITY * limit * (excess - 1)
-    return theta / damping, ufl.conditional(at_boundary, damping, 1), ufl.conditional(at_boundary, 0, viscosity)
+    return (
+        theta / damping,
+        ufl.conditional(at_boundary, damping, 1),
+        ufl.conditional(at_boundary, 0, viscosity),
+    )
 
 
 def _excess(vector: Expr) -> Expr:

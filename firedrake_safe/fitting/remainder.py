@@ -134,7 +134,9 @@ def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:
             "velocity / diffusion": peclet,
         },
     )
-    tables = [op2.Global(array.size, array.ravel(), array.dtype, comm=mesh.comm) for array in recipe.tables.arrays]
+    tables = [
+        op2.Global(array.size, array.ravel(), array.dtype, comm=mesh.comm) for array in recipe.tables.arrays
+    ]
     op2.par_loop(
         _kernel(recipe),
         mesh.cell_set,

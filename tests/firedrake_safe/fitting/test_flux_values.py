@@ -27,7 +27,9 @@ def test_reference_values(family, dimension, degree, scheme):
     scalar = [case for case in CASES[family, dimension, degree, scheme] if case not in tensor]
     for cases in filter(None, (scalar, tensor)):
         corners = np.array([case["vertices"] for case in cases])
-        mesh = mesh_from_cells(np.arange(corners.size // dimension).reshape(len(cases), -1), np.vstack(corners))
+        mesh = mesh_from_cells(
+            np.arange(corners.size // dimension).reshape(len(cases), -1), np.vstack(corners)
+        )
         found = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values].reshape(corners.shape)
         distances = np.abs(np.sort(found, axis=1)[:, None] - np.sort(corners, axis=1)).sum(axis=(2, 3))
         cases = [cases[i] for i in distances.argmin(axis=1)]
@@ -44,13 +46,18 @@ def test_reference_values(family, dimension, degree, scheme):
         nodes = nodes.dat.data_ro.reshape(len(cases), -1, dimension)
         values = np.array(
             [
-                [monomial_values([p for p, _ in terms], points) @ [c for _, c in terms] for terms in case["u"]]
+                [
+                    monomial_values([p for p, _ in terms], points) @ [c for _, c in terms]
+                    for terms in case["u"]
+                ]
                 for case, points in zip(cases, nodes, strict=True)
             ]
         ).transpose(0, 2, 1)
         u = Function(FunctionSpace(mesh, family, degree))
         u.interpolate(field(degree, values[..., 0] if family == "CG" else values))
-        data = {name: field(0, np.array([[case[name]] for case in cases])) for name in ("diffusion", "velocity")}
+        data = {
+            name: field(0, np.array([[case[name]] for case in cases])) for name in ("diffusion", "velocity")
+        }
         flux = safe_flux(u, scheme=scheme, **data)
 
         # The flux is a polynomial of this degree, so its moments fix it.
@@ -64,5 +71,7 @@ def test_reference_values(family, dimension, degree, scheme):
         for case, points, values in zip(cases, nodes, nodal, strict=True):
             origin = points.mean(axis=0)
             fit = np.linalg.solve(monomial_values(powers, points - origin), values)
-            error = monomial_values(powers, case["points"] - origin) @ fit - np.reshape(case["flux"], (-1, len(flux)))
+            error = monomial_values(powers, case["points"] - origin) @ fit - np.reshape(
+                case["flux"], (-1, len(flux))
+            )
             assert np.abs(error).max() < 1e-8 * max(1, np.abs(case["flux"]).max())

@@ -21,7 +21,9 @@ def paper_errors(mesh, degree, diffusion, velocity=lambda x: Constant((-1, -2, 0
     exact = exp(x[0] - x[len(x) - 1]) * sin(pi * x[0]) * cos(pi * x[len(x) - 1])
     diffusion, velocity = diffusion(x) if callable(diffusion) else Constant(diffusion), velocity(x)
     source = -div(diffusion * grad(exact) - velocity * exact)
-    error = solve_scalar(mesh, degree, source, exact, diffusion=diffusion, velocity=velocity, **options) - exact
+    error = (
+        solve_scalar(mesh, degree, source, exact, diffusion=diffusion, velocity=velocity, **options) - exact
+    )
     return l2_norm(error, 2 * degree + 3), l2_norm(grad(error), 2 * degree + 3)
 
 
@@ -30,11 +32,11 @@ def squares(*sizes, **options):
 
 
 @pytest.mark.parametrize(
-    "diffusion, published", [(0.1, (4.432e-5, 4.309e-3)), (1e-3, (8.206e-4, 0.1300)), (1e-5, (8.745e-4, 0.1335))]
+    "diffusion, published",
+    [(0.1, (4.432e-5, 4.309e-3)), (1e-3, (8.206e-4, 0.1300)), (1e-5, (8.745e-4, 0.1335))],
 )
 def test_table_2_of_the_paper(diffusion, published):
     errors = paper_errors(UnitSquareMesh(32, 32, diagonal="right"), 2, diffusion, scheme="full")
-    print(errors)
     assert errors == pytest.approx(published, rel=0.12)
 
 
@@ -42,7 +44,6 @@ def test_table_2_of_the_paper(diffusion, published):
 def test_the_papers_rotating_velocity(diffusion, orders):
     meshes = squares(16, 32, diagonal="right")
     errors = [paper_errors(mesh, 2, diffusion, perp_clockwise, scheme="full") for mesh in meshes]
-    print(errors, rates(errors))
     assert np.all(rates(errors) > np.array(orders) - 0.15)
 
 
@@ -56,17 +57,14 @@ def test_the_papers_layers():
     options = {"velocity": (-1, -2), "scheme": "full"}
     thin = solve_scalar(mesh, 2, 1, 0, diffusion=1e-6, **options)
     away = conditional(And(min_value(x, y) > 0.05, abs(1 - 2 * x + y) > 0.2), 1, 0)
-    print(extremes(thin), l2_norm(away * (thin - min_value(1 - x, (1 - y) / 2))))
     assert -1e-10 < extremes(thin)[0] and extremes(thin)[1] < 0.5
     assert l2_norm(away * (thin - min_value(1 - x, (1 - y) / 2))) < 1e-4
 
     jump = conditional(x < 0.5, 1, 1e-3)
     interior = solve_scalar(mesh, 2, 1, 0, diffusion=jump, **options)
-    print(extremes(interior))
     assert -1e-10 < extremes(interior)[0] and extremes(interior)[1] < 0.5
     # Right of the jump, and away from the layers, the flow alone carries the source.
     upstream = conditional(And(And(x > 0.6, y > 0.1), abs(1 - 2 * x + y) > 0.3), 1, 0)
-    print(l2_norm(upstream * (interior - min_value(1 - x, (1 - y) / 2))))
     assert l2_norm(upstream * (interior - min_value(1 - x, (1 - y) / 2))) < 1e-3
 
 
@@ -77,7 +75,6 @@ def test_orders(degree, quadrilateral):
     meshes = squares(*((16, 32) if degree < 5 else (8, 16)), **options)
     for diffusion, order in (10, degree + 0.9), (1e-7, degree - 0.3):
         errors = [paper_errors(mesh, degree, diffusion)[0] for mesh in meshes]
-        print(degree, quadrilateral, diffusion, errors, rates(errors))
         assert rates(errors) > order
 
 
@@ -89,11 +86,12 @@ def test_variable_tensor_diffusion_on_unstructured_meshes(cells):
         paper_errors(mesh, 2, lambda x: as_matrix([[2 + x[0], 0.6], [0.4, 1 + x[1]]]), perp_clockwise)[0]
         for mesh in meshes
     ]
-    print(rates(errors))
     assert rates(errors) > 2.9
 
 
-@pytest.mark.parametrize("cells, degree", [("tetrahedra", 2), ("tetrahedra", 3), ("hexahedra", 2), ("intervals", 5)])
+@pytest.mark.parametrize(
+    "cells, degree", [("tetrahedra", 2), ("tetrahedra", 3), ("hexahedra", 2), ("intervals", 5)]
+)
 def test_polynomials_of_lower_degree_are_exact_at_any_peclet_number(cells, degree):
     mesh = {
         "tetrahedra": lambda: crooked_mesh(3, 3),
@@ -109,10 +107,11 @@ def test_polynomials_of_lower_degree_are_exact_at_any_peclet_number(cells, degre
 
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
-@pytest.mark.parametrize("cells", [{"diagonal": "left"}, {"diagonal": "right"}, {"quadrilateral": True}], ids=str)
+@pytest.mark.parametrize(
+    "cells", [{"diagonal": "left"}, {"diagonal": "right"}, {"quadrilateral": True}], ids=str
+)
 def test_overshoot_at_layers(degree, cells):
     low, high = extremes(solve_scalar(*squares(32, **cells), degree, 1, 0, diffusion=1e-6, velocity=(-1, -2)))
-    print(degree, cells, low, high)
     assert -0.15 < low and 0.45 < high < 0.65
 
 
@@ -122,7 +121,9 @@ def test_the_cap_is_what_keeps_high_degrees_stable():
     # The published flux of degree 3 is at its worst at this angle to the mesh.
     meshes = squares(32, 64, diagonal="right")
     capped, published = (
-        rates([paper_errors(mesh, 3, 1e-7, lambda x: Constant((1, 0.36)), peclet_cap=cap)[0] for mesh in meshes])
+        rates(
+            [paper_errors(mesh, 3, 1e-7, lambda x: Constant((1, 0.36)), peclet_cap=cap)[0] for mesh in meshes]
+        )
         for cap in (None, np.inf)
     )
     assert published < 0 and capped > 2.9
@@ -157,7 +158,10 @@ def vector_error(mesh, family, degree, diffusion, outflow=False, velocity=(1, 2,
         wedge = cross(velocity, exact) if len(x) == 3 else dot(perp(velocity), exact)
         operator = curl(diffusion * curl(exact) - wedge)
     u, v, solution = TrialFunction(V), TestFunction(V), Function(V)
-    a = safe_form(u, v, diffusion=diffusion, velocity=velocity, outflow=2 if outflow else None, **options) + inner(u, v) * dx
+    a = (
+        safe_form(u, v, diffusion=diffusion, velocity=velocity, outflow=2 if outflow else None, **options)
+        + inner(u, v) * dx
+    )
     bc = DirichletBC(V, exact, [side for side in range(1, 2 * len(x) + 1) if not (outflow and side == 2)])
     solve(a == inner(operator + exact, v) * dx(degree=2 * degree + 2), solution, bcs=bc)
     return l2_norm(solution - exact, 2 * degree + 2)
@@ -169,10 +173,11 @@ def vector_error(mesh, family, degree, diffusion, outflow=False, velocity=(1, 2,
     + [("BDM", 2, 3), ("N1curl", 2, 5), ("N1curl", 3, 1), ("RT", 3, 1), ("N1curl", 3, 2), ("RT", 3, 2)],
 )
 def test_vector_problems_converge(family, dimension, degree):
-    sizes = [n // (1 + degree // 2) for n in ((32, 64) if dimension == 2 else (6, 12))]
-    meshes = [UnitSquareMesh(n, n) if dimension == 2 else UnitCubeMesh(n, n, n) for n in sizes]
+    coarsest = (32 if dimension == 2 else 6) // degree
+    meshes = [
+        UnitSquareMesh(n, n) if dimension == 2 else UnitCubeMesh(n, n, n) for n in (coarsest, 2 * coarsest)
+    ]
     diffusive, convective = ([vector_error(mesh, family, degree, d) for mesh in meshes] for d in (1, 1e-6))
-    print(family, dimension, degree, diffusive, rates(diffusive), convective, rates(convective))
     assert rates(diffusive) > degree - 0.15
     assert rates(convective) > 0.7
 
@@ -182,7 +187,6 @@ def test_outflow_of_vector_fields(family, dimension):
     meshes = squares(16, 32) if dimension == 2 else [UnitCubeMesh(n, n, n) for n in (5, 10)]
     for diffusion in 1, 1e-6:
         errors = [vector_error(mesh, family, 1, diffusion, outflow=True) for mesh in meshes]
-        print(family, dimension, diffusion, errors, rates(errors))
         assert rates(errors) > 0.7
 
 

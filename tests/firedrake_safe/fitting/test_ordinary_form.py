@@ -20,7 +20,9 @@ def problem():
 
 def solver_for(V, data, **options):
     u, v, solution = TrialFunction(V), TestFunction(V), Function(V)
-    problem = LinearVariationalProblem(safe_form(u, v, **data), v * dx, solution, bcs=DirichletBC(V, 0, (1, 3)))
+    problem = LinearVariationalProblem(
+        safe_form(u, v, outflow=(2, 4), **data), v * dx, solution, bcs=DirichletBC(V, 0, (1, 3))
+    )
     return LinearVariationalSolver(problem, **options), solution
 
 
@@ -40,8 +42,7 @@ def test_the_kernel_runs_when_and_only_when_the_data_change(problem, monkeypatch
 
     def write_on_one_rank():
         if V.comm.rank == 0:
-            data["velocity"].dat.data_with_halos[:] *= 1
-        data["velocity"].dat.halo_valid = False
+            data["velocity"].dat.increment_dat_version()
 
     for change in (
         lambda: None,
@@ -77,7 +78,9 @@ def test_the_kernel_runs_when_and_only_when_the_data_change(problem, monkeypatch
     ids=["matfree", "assembled", "mg", "P1PC"],
 )
 def test_solver_options(problem, options, most_iterations):
-    solution, iterations = solution_of(*problem, solver_parameters={"ksp_type": "gmres", "ksp_rtol": 1e-11, **options})
+    solution, iterations = solution_of(
+        *problem, solver_parameters={"ksp_type": "gmres", "ksp_rtol": 1e-11, **options}
+    )
     assert errornorm(solution_of(*problem)[0], solution) < 1e-7 * norm(solution)
     assert iterations <= most_iterations
 
@@ -97,7 +100,11 @@ def test_fieldsplit(problem):
     V, data = problem
     W = V * FunctionSpace(V.mesh(), "N1curl", 1)
     (u, field), (v, test) = TrialFunctions(W), TestFunctions(W)
-    a = safe_form(u, v, **data) + safe_form(field, test, **data) + inner(field - grad(u), test) * dx
+    a = (
+        safe_form(u, v, outflow=(2, 4), **data)
+        + safe_form(field, test, **data)
+        + inner(field - grad(u), test) * dx
+    )
     w = Function(W)
     options = {"ksp_type": "preonly", "pc_type": "fieldsplit", "fieldsplit_pc_type": "lu"}
     solve(a == v * dx, w, bcs=DirichletBC(W.sub(0), 0, (1, 3)), solver_parameters=options)
@@ -156,20 +163,25 @@ def test_data_that_turn_bad_raise_on_every_rank(problem):
     diffusion = Function(FunctionSpace(V.mesh(), "DG", 0)).assign(1)
     solver, _ = solver_for(V, {**data, "diffusion": diffusion})
     diffusion.interpolate(x + y - 0.1)
-    with pytest.raises(ValueError, match=r"^diffusion is not positive near the point \(0.0\d*, 0.0\d*\)"):
+    with pytest.raises(PETSc.Error) as raised:
         solver.solve()
-    diffusion.assign(1)
+    assert str(raised.value.__cause__).startswith("diffusion is not positive near the point (0.0")
+    form = safe_form(Function(V), TestFunction(V), **data)
     data["velocity"].assign(np.nan)
     with pytest.raises(ValueError, match="^velocity is not finite near"):
-        assemble(safe_form(Function(V), TestFunction(V), diffusion=1, velocity=data["velocity"]))
+        assemble(form)
 
 
 def test_coefficients_outside_the_subdomain_do_not_matter():
     mesh = UnitSquareMesh(4, 4)
     x, _ = SpatialCoordinate(mesh)
-    mesh = RelabeledMesh(mesh, [Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.5, 1, 0))], [7])
+    mesh = RelabeledMesh(
+        mesh, [Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.5, 1, 0))], [7]
+    )
     x, _ = SpatialCoordinate(mesh)
     V = FunctionSpace(mesh, "CG", 2)
     u, v = TrialFunction(V), TestFunction(V)
-    matrices = [as_scipy(safe_form(u, v, diffusion=d, velocity=(9, 2), dx=dx(7))) for d in (0.5 - x, abs(0.5 - x))]
+    matrices = [
+        as_scipy(safe_form(u, v, diffusion=d, velocity=(9, 2), dx=dx(7))) for d in (0.5 - x, abs(0.5 - x))
+    ]
     assert abs(matrices[0] - matrices[1]).max() < 1e-14 < abs(matrices[0]).max()
