@@ -3,7 +3,8 @@
 from fiat_ext import _registration
 from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
+from fiat_ext.weighted import weighted_element
 
-__all__ = ["Physical", "Qtilde"]
+__all__ = ["Physical", "Qtilde", "weighted_element"]
 
 _registration.register_elements()

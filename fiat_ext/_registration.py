@@ -9,10 +9,11 @@ from FIAT.reference_element import Cell
 from finat.element_factory import supported_elements
 from finat.fiat_elements import FiatElement
 from finat.ufl.elementlist import register_element
-from ufl.sobolevspace import L2, HCurl, HDiv
+from ufl.sobolevspace import H1, L2, HCurl, HDiv
 
 from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
+from fiat_ext.weighted import from_description
 
 
 def _qtilde_edge(cell: Cell, degree: int) -> FiatElement:
@@ -23,15 +24,33 @@ def _qtilde_face(cell: Cell, degree: int) -> FiatElement:
     return FiatElement(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True))
 
 
-class _PhysicalElement(FiatElement):
-    def __init__(self, cell: Cell, degree: int, **options: Any) -> None:
-        super().__init__(Physical(cell, degree, **options))
-
+class _QuadratureElement(FiatElement):
     @cached_property
     def _dual_basis(self) -> tuple[gem.Literal, np.ndarray]:
         # FInAT's own version compares all pairs of points, which takes minutes at degree 8.
         weights, points = self.fiat_equivalent.dual.as_quadrature()
         return gem.Literal(weights), points
+
+
+class _PhysicalElement(_QuadratureElement):
+    def __init__(self, cell: Cell, degree: int, **options: Any) -> None:
+        super().__init__(Physical(cell, degree, **options))
+
+
+class _WeightedElement(_QuadratureElement):
+    def __init__(self, family: str, cell: Cell, degree: int, **options: Any) -> None:
+        super().__init__(from_description(family, cell, degree, **options))
+
+    @property
+    def entity_permutations(self) -> dict:
+        # A conforming FunctionSpace asks for these as it glues the cells together; a broken one does not.
+        if not self.fiat_equivalent.conforms():
+            raise ValueError(
+                "weight differs between the faces of the reference cell, so neighbouring cells would not "
+                "conform. Use the broken space, BrokenElement(weighted_element(...)), or give the weight in "
+                "physical space to firedrake_safe.weighted_interpolate."
+            )
+        return super().entity_permutations
 
 
 def register_elements() -> None:
@@ -51,3 +70,15 @@ def register_elements() -> None:
         PhysicalF=partial(_PhysicalElement, form_degree=1, hdiv=True),
         PhysicalDG=partial(_PhysicalElement, form_degree=2),
     )
+
+    simplices = ("interval", "triangle", "tetrahedron")
+    for family, rank, sobolev_space, mapping in (
+        ("CG", 0, H1, "identity"),
+        ("N1curl", 1, HCurl, "covariant Piola"),
+        ("N2curl", 1, HCurl, "covariant Piola"),
+        ("RT", 1, HDiv, "contravariant Piola"),
+        ("BDM", 1, HDiv, "contravariant Piola"),
+        ("DG", 0, L2, "identity"),
+    ):
+        register_element(f"Weighted {family}", None, rank, sobolev_space, mapping, (0, None), simplices)
+        supported_elements[f"Weighted {family}"] = partial(_WeightedElement, family)

@@ -10,14 +10,14 @@ from itertools import product
 
 import numpy as np
 from FIAT import create_quadrature
-from FIAT.dual_set import DualSet
 from FIAT.finite_element import CiarletElement
 from FIAT.functional import Functional
-from FIAT.polynomial_set import ONPolynomialSet, PolynomialSet
+from FIAT.polynomial_set import ONPolynomialSet
 from FIAT.quadrature import QuadratureRule
 from FIAT.reference_element import TRIANGLE, Cell, ufc_simplex
 
 from fiat_ext.forms import flux_proxy
+from fiat_ext.quadrature_dual import QuadratureDualSet
 
 Point = tuple[int, int]
 Simplex = tuple[Point, ...]
@@ -93,25 +93,6 @@ def _integral(cell: Cell, simplices: np.ndarray, proxy: np.ndarray, rule: Quadra
     return Functional(cell, density.shape, weights, {}, "PhysicalWeight")
 
 
-class DisjointDualSet(DualSet):
-    """Functionals that share no point. FIAT's search for shared ones would take minutes at high degree."""
-
-    def as_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights, indexed by functional, point and component, and the points."""
-        terms = [(row, x, weights) for row, node in enumerate(self) for x, weights in node.pt_dict.items()]
-        matrix = np.zeros((len(self), len(terms), *self.nodes[0].target_shape))
-        for column, (row, _, weights) in enumerate(terms):
-            for weight, component in weights:
-                matrix[row, column, *component] = weight
-        return matrix, np.array([point for _, point, _ in terms])
-
-    def to_riesz(self, poly_set: PolynomialSet) -> np.ndarray:
-        """Apply the functionals to the expansion set of `poly_set`."""
-        weights, points = self.as_quadrature()
-        values = poly_set.get_expansion_set().tabulate(poly_set.get_embedded_degree(), points)
-        return np.tensordot(weights, values, (1, 1))
-
-
 class Physical(CiarletElement):
     """The element P_pΛᵏ whose degrees of freedom are the integrals ∫_s ω over small k-cells s.
 
@@ -166,7 +147,7 @@ class Physical(CiarletElement):
         nodes = [_integral(cell, origin + chain @ steps, proxy, rule) for chain in chains]
         space = ONPolynomialSet(cell, degree, shape=nodes[0].target_shape)
         mapping = "L2 piola" if form_degree == 2 else "contravariant piola" if hdiv else "covariant piola"
-        super().__init__(space, DisjointDualSet(nodes, cell, entity_ids), degree, form_degree, mapping)
+        super().__init__(space, QuadratureDualSet(nodes, cell, entity_ids), degree, form_degree, mapping)
 
 
 def _check(cell: Cell, degree: int, form_degree: int, hdiv: bool) -> None:

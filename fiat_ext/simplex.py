@@ -9,8 +9,8 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from FIAT.quadrature_schemes import create_quadrature
-from FIAT.reference_element import ufc_simplex
+from scipy.linalg import block_diag
+from scipy.special import roots_sh_jacobi
 
 from fiat_ext.forms import Axes, Forms, components, exponents
 
@@ -27,11 +27,21 @@ def chart(vertices: Axes, dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def simplex_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and positive weights of a collapsed Gauss rule on the reference simplex."""
-    if dimension == 0:
-        return np.zeros((1, 0)), np.ones(1)
-    rule = create_quadrature(ufc_simplex(dimension), degree, "canonical")
-    return rule.get_points(), rule.get_weights()
+    """Return the points and positive weights of the collapsed Gauss rule on the reference simplex."""
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for power in range(dimension):
+        nodes, factors = roots_sh_jacobi(degree // 2 + 1, power + 1, 1)
+        points = np.vstack(
+            [np.column_stack([points * node, np.full(len(points), 1 - node)]) for node in 1 - nodes]
+        )
+        weights = np.outer(factors, weights).ravel()
+    return points, weights
+
+
+def orthonormalizer(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the matrix of Gram-Schmidt for forms with these values at the points of a quadrature."""
+    _, triangle = np.linalg.qr((values * np.sqrt(weights)).reshape(len(values), -1).T)
+    return np.linalg.inv(triangle.T * np.sign(triangle.diagonal()))
 
 
 @dataclass(frozen=True)
@@ -103,9 +113,11 @@ def geometric_basis(space: FormSpace, room: int) -> Forms:
     monomials = space.monomials(room)
     dual = np.linalg.inv(space.moments(monomials)).T
     points, weights = simplex_quadrature(space.dimension, 2 * space.degree)
-    values = (monomials.tabulate(points) * np.sqrt(weights)).reshape(len(monomials), -1)
+    values = np.tensordot(dual, monomials.tabulate(points), 1)
     ends = np.cumsum([len(space.moment_tests(len(face) - 1)) for face in space.faces()])
-    blocks = [
-        np.linalg.solve(np.linalg.qr((block @ values).T, "r").T, block) for block in np.split(dual, ends[:-1])
-    ]
-    return replace(monomials, coefficients=np.tensordot(np.vstack(blocks), monomials.coefficients, 1))
+    combinations_by_face = block_diag(
+        *(orthonormalizer(block, weights) for block in np.split(values, ends[:-1]))
+    )
+    return replace(
+        monomials, coefficients=np.tensordot(combinations_by_face @ dual, monomials.coefficients, 1)
+    )

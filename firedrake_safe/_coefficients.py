@@ -1,5 +1,6 @@
 """Turn what users pass as diffusion and velocity into checked UFL expressions."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -99,13 +100,20 @@ def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
     return evaluate_on_cells(expression, mesh).dat.data_ro.reshape(-1, *expression.ufl_shape)
 
 
-def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str) -> None:
-    """Raise the same ValueError on all ranks if any has a bad cell, with the centre of one of them."""
+def refuse_points(
+    bad: np.ndarray, places: Callable[[], np.ndarray], mesh: MeshGeometry, problem: str, remedy: str
+) -> None:
+    """Raise the same ValueError on all ranks if any has a bad point, with the place of one of them."""
     rank = mesh.comm.allreduce(mesh.comm.rank if bad.any() else mesh.comm.size, MPI.MIN)
     if rank < mesh.comm.size:
-        centres = cell_values(SpatialCoordinate(mesh), mesh)
-        point = mesh.comm.bcast(centres[bad][0] if mesh.comm.rank == rank else None, root=rank)
+        points = places().reshape(-1, mesh.geometric_dimension)
+        point = mesh.comm.bcast(points[bad][0] if mesh.comm.rank == rank else None, root=rank)
         raise ValueError(f"{problem} near the point ({', '.join(f'{x:.6g}' for x in point)}); {remedy}.")
+
+
+def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str) -> None:
+    """Raise the same ValueError on all ranks if any has a bad cell, with the centre of one of them."""
+    refuse_points(bad, lambda: cell_values(SpatialCoordinate(mesh), mesh), mesh, problem, remedy)
 
 
 def check_values(mesh: MeshGeometry, **coefficients: Expr) -> None:

@@ -23,6 +23,7 @@ def family_and_degree(element: FiniteElementBase) -> tuple[str, int] | None:
     short_names = {
         "Lagrange": "CG",
         "Q": "CG",
+        "Discontinuous Lagrange": "DG",
         "Kong-Mulder-Veldhuizen": "KMV",
         "Nedelec 1st kind H(curl)": "N1curl",
         "Nedelec 2nd kind H(curl)": "N2curl",
@@ -37,3 +38,10 @@ def variants(element: FiniteElementBase) -> set[str]:
     if isinstance(element, TensorProductElement):
         return set().union(*map(variants, element.factor_elements))
     return {element.variant()} - {None}
+
+
+def is_split(element: FiniteElementBase) -> bool:
+    """Say whether the element is piecewise on a split of the cell."""
+    return any(
+        word in variant for variant in variants(element) for word in ("iso", "alfeld", "sabin", "farin")
+    )

@@ -4,7 +4,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
+from firedrake import DirichletBC, FunctionSpace
 from firedrake.assemble import BaseFormAssembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -34,6 +38,17 @@ def nodal_points(space: WithGeometry) -> np.ndarray:
     """Return the reference points of the nodes of a Lagrange space."""
     nodes = space.finat_element.fiat_equivalent.dual_basis()
     return np.array([point for node in nodes for point in node.get_point_dict()])
+
+
+def point_space(mesh: MeshGeometry, points: np.ndarray) -> WithGeometry:
+    """Return a space whose nodes are the given points of the reference cell, in each cell."""
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), as_fiat_cell(mesh.ufl_cell()))
+    return FunctionSpace(mesh, FiniteElement("Quadrature", mesh.ufl_cell(), 1, quad_scheme=rule))
+
+
+def unbroken(element: BrokenElement) -> FiniteElementBase:
+    """Return the element whose continuity was removed."""
+    return element._element
 
 
 def register_cellwise_operator(operator: type) -> None:

@@ -10,10 +10,12 @@ from firedrake.utils import complex_mode
 from ufl.classes import FixedIndex, FormArgument, Indexed, ListTensor
 from ufl.core.expr import Expr
 
+from fiat_ext.forms import flux_proxy
 from fiat_ext.simplex import FormSpace
-from firedrake_safe._elements import family_and_degree, is_cube, variants
+from firedrake_safe._elements import family_and_degree, is_cube, is_split
 
 FAMILIES = ("CG", "N1curl", "N2curl", "RT", "BDM")
+HIGHEST_DEGREES = {1: 8, 2: 6, 3: 4}
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,35 @@ class Space:
             return ufl.dot(vector, u)
         return ufl.cross(vector, u) if self.dimension == 3 else vector[0] * u[1] - vector[1] * u[0]
 
+    def pull_back(self, u: Expr) -> Expr:
+        """Return the components of u as a form on the reference cell. DG functions are not scaled."""
+        if not u.ufl_shape:
+            return ufl.as_vector([u])
+        if self.family in ("N1curl", "N2curl"):
+            return ufl.dot(u, ufl.Jacobian(self.mesh))
+        return ufl.dot(ufl.JacobianDeterminant(self.mesh) * ufl.JacobianInverse(self.mesh) * u, self._proxy)
+
+    def push_forward_derivative(self, components: Expr) -> Expr:
+        """Return the vector proxy, shaped like du, of a form on the reference cell."""
+        if self.family == "CG":
+            return ufl.dot(components, ufl.JacobianInverse(self.mesh))
+        density = (
+            components[0] if len(components) == 1 else ufl.Jacobian(self.mesh) * (self._proxy * components)
+        )
+        return density / ufl.JacobianDeterminant(self.mesh)
+
+    def check_degree(self, name: str) -> None:
+        """Refuse a degree that would take minutes to compile."""
+        highest = HIGHEST_DEGREES[self.dimension]
+        if self.degree > highest:
+            raise ValueError(
+                f"{name} has degree {self.degree}; use a degree up to {highest} in {self.dimension}D."
+            )
+
+    @property
+    def _proxy(self) -> Expr:
+        return ufl.as_matrix(flux_proxy(self.dimension).tolist())
+
 
 def space_of(field: Any, name: str) -> Space:
     """Return the space of an argument, a Function or one field of a mixed one, if it can be fitted."""
@@ -58,15 +89,15 @@ def space_of(field: Any, name: str) -> Space:
         raise TypeError(f"{name} must be a trial function, a test function or a Function, not {field!r}.")
     mesh, element = _locate(field, name)
     family, degree = family_and_degree(element) or (None, 0)
-    split = any(word in variant for variant in variants(element) for word in ("iso", "alfeld", "sabin"))
-    if family not in FAMILIES or split:
+    if family not in FAMILIES or is_split(element):
         raise ValueError(
             f"{name} has the element {element}, which cannot be fitted. Use one of {', '.join(FAMILIES)} "
             "on simplices, or Q on quadrilaterals and hexahedra. Of a mixed or vector space, pass one "
             "field or component."
         )
     space = Space(mesh, family, degree)
-    _check_mesh(space, name)
+    check_mesh(space, name)
+    space.check_degree(name)
     return space
 
 
@@ -95,7 +126,8 @@ def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
     )
 
 
-def _check_mesh(space: Space, name: str) -> None:
+def check_mesh(space: Space, name: str) -> None:
+    """Refuse the meshes on which the fitting would be wrong."""
     mesh, cell = space.mesh, space.mesh.ufl_cell()
     if complex_mode:
         raise ValueError("Complex mode is not supported; use a real build of Firedrake.")

@@ -14,7 +14,6 @@ from firedrake_safe.fitting.field import Space, space_of
 from firedrake_safe.fitting.high_order import fitted_flux
 
 SCHEMES = ("eafe", "trimmed", "full")
-HIGHEST_DEGREES = {1: 8, 2: 6, 3: 4}
 VERTEX_QUADRATURE = {"scheme": "KMV", "degree": 1}
 
 
@@ -145,11 +144,6 @@ def outflow_form(
 
 def choose_scheme(scheme: str | None, space: Space) -> str:
     """Return the scheme, or the default one, if it suits the space."""
-    highest = HIGHEST_DEGREES[space.dimension]
-    if space.degree > highest:
-        raise ValueError(
-            f"u has degree {space.degree}; use a degree up to {highest} in {space.dimension} dimensions."
-        )
     lowest_scalar = (space.family, space.degree) == ("CG", 1)
     if scheme is None:
         return "eafe" if lowest_scalar else "trimmed"

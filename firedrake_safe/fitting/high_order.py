@@ -11,7 +11,7 @@ import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
 
-from fiat_ext.forms import exponents, flux_proxy
+from fiat_ext.forms import exponents
 from fiat_ext.simplex import FormSpace
 from firedrake_safe._boundaries import boundary_vertex_indicator
 from firedrake_safe._cell_means import cell_mean
@@ -35,7 +35,7 @@ def fitted_flux(
         form_degree = space.form_degree + 1
         trimmed = trimmed or form_degree == dimension
         flux_space = FormSpace(dimension, form_degree, degree - (not trimmed), trimmed)
-        pulled_back = _pull_back(u, space)
+        pulled_back = space.pull_back(u)
         derivatives = [
             reference_derivative(component, powers)
             for powers in exponents(dimension, [degree])
@@ -53,7 +53,7 @@ def fitted_flux(
                 for i in range(dimension)
             ]
         )
-    return diffusion * (space.d(u) + _push_forward(remainder, space)) - space.wedge(velocity, u)
+    return diffusion * (space.d(u) + space.push_forward_derivative(remainder)) - space.wedge(velocity, u)
 
 
 def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) -> tuple[Expr, Expr, Expr]:
@@ -69,12 +69,16 @@ def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) ->
     # Dividing last keeps vertices of equal weight exactly tied.
     scale, drift = (1, ufl.inv(diffusion) * velocity) if diffusion.ufl_shape else (diffusion, velocity)
     theta = ufl.dot(drift, jacobian) / scale
-    damping = _excess(theta / LARGEST_PECLET)
+    damping = _at_least_one(ufl.dot(theta, theta) / LARGEST_PECLET**2)
     if cap >= LARGEST_PECLET:
         return theta / damping, damping, ufl.zero()
 
     limit = Constant(cap)
-    excess = _excess(drift * abs(ufl.det(jacobian)) ** (1 / space.dimension) / (scale * limit))
+    # |θ|h, with h taken along θ from the cell's edges: the same in any units, and right for thin cells.
+    square = ufl.dot(theta, theta)
+    if space.on_simplices:
+        square = 2 * (square - sum(theta) ** 2 / (space.dimension + 1))
+    excess = _at_least_one(square / limit**2)
     at_boundary = cell_mean(boundary_vertex_indicator(mesh), mesh) > 0
     damping = ufl.conditional(at_boundary, damping if space.degree < 4 else excess, excess)
     viscosity = TOP_MODE_VISCOSITY * limit * (excess - 1)
@@ -85,30 +89,6 @@ def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) ->
     )
 
 
-def _excess(vector: Expr) -> Expr:
-    """Return max(1, |vector|), with a finite derivative at zero."""
-    return ufl.sqrt(ufl.max_value(1, ufl.dot(vector, vector)))
-
-
-def _pull_back(u: Expr, space: Space) -> Expr:
-    """Return the components of u as a form on the reference cell."""
-    mesh = space.mesh
-    if space.family == "CG":
-        return ufl.as_vector([u])
-    if space.family in ("N1curl", "N2curl"):
-        return ufl.dot(u, ufl.Jacobian(mesh))
-    return ufl.dot(ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh) * u, _flux_proxy(space))
-
-
-def _push_forward(components: Expr, space: Space) -> Expr:
-    """Return the vector proxy, shaped like du, of a form on the reference cell."""
-    mesh = space.mesh
-    if space.family == "CG":
-        return ufl.dot(components, ufl.JacobianInverse(mesh))
-    if len(components) == 1:
-        return components[0] / ufl.JacobianDeterminant(mesh)
-    return ufl.Jacobian(mesh) * (_flux_proxy(space) * components) / ufl.JacobianDeterminant(mesh)
-
-
-def _flux_proxy(space: Space) -> Expr:
-    return ufl.as_matrix(flux_proxy(space.dimension).tolist())
+def _at_least_one(square: Expr) -> Expr:
+    """Return max(1, √square), with a finite derivative at zero."""
+    return ufl.sqrt(ufl.max_value(1, square))

@@ -98,7 +98,7 @@ static inline void eliminate(scalar system[restrict ROWS][COLUMNS], const int *r
 
 /* inputs holds θ for the weight, the factor by which θ in the wedge product is larger, and the
  * multiple of top_modes to add. */
-static void fitted_remainder(double *restrict out, const double *restrict inputs, const double *restrict contour,
+static void remainder_kernel(double *restrict out, const double *restrict inputs, const double *restrict contour,
                              const int *restrict terms, const double *restrict traces, const int *restrict blocks,
                              const double *restrict wedges, const double *restrict values,
                              const double *restrict top_modes)

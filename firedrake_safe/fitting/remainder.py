@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib.resources import files
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,13 +13,13 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import stop_annotating
-from pyop2 import op2
 from ufl.core.expr import Expr
 
 from fiat_ext.simplex import FormSpace
 from firedrake_safe import _internals
 from firedrake_safe._coefficients import check_cell_values, evaluate_on_cells
-from firedrake_safe.fitting.remainder_tables import Tables, build_tables
+from firedrake_safe.fitting.kernels import Tables, run_on_cells
+from firedrake_safe.fitting.remainder_tables import build_tables
 
 
 @dataclass(frozen=True)
@@ -61,14 +60,6 @@ class Recipe:
 @cache
 def _tables(flux_space: FormSpace, degree: int, points: tuple) -> Tables:
     return build_tables(flux_space, degree, np.array(points))
-
-
-@cache
-def _kernel(recipe: Recipe) -> op2.Kernel:
-    sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
-    source = "".join(f"#define {name} ({value})\n" for name, value in sizes.items())
-    source += files(__package__).joinpath("remainder.c").read_text(encoding="utf-8")
-    return op2.Kernel(source + "".join(f"#undef {name}\n" for name in sizes), "fitted_remainder")
 
 
 # For each operand that is still in use: the versions of its data, and the remainders made from them.
@@ -134,16 +125,8 @@ def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:
             "velocity / diffusion": peclet,
         },
     )
-    tables = [
-        op2.Global(array.size, array.ravel(), array.dtype, comm=mesh.comm) for array in recipe.tables.arrays
-    ]
-    op2.par_loop(
-        _kernel(recipe),
-        mesh.cell_set,
-        result.dat(op2.WRITE, result.cell_node_map()),
-        inputs.dat(op2.READ, inputs.cell_node_map()),
-        *(table(op2.READ) for table in tables),
-    )
+    sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
+    run_on_cells("remainder", recipe.tables._replace(sizes=sizes), result, inputs)
 
 
 def remainders(

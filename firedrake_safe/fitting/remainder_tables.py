@@ -17,22 +17,15 @@ rational approximations" (2006).
 
 from itertools import combinations, permutations
 from math import factorial, prod
-from typing import NamedTuple
 
 import numpy as np
 
 from fiat_ext.forms import Axes, Forms, components, exponents, minors, wedge_table
 from fiat_ext.simplex import FormSpace, chart, geometric_basis, simplex_quadrature
+from firedrake_safe.fitting.kernels import Tables
 
 SHIFT = 4.0
 VECTOR_LENGTH = 8
-
-
-class Tables(NamedTuple):
-    """The sizes that remainder.c is compiled for, and the arrays that it is called with."""
-
-    sizes: dict[str, float]
-    arrays: tuple[np.ndarray, ...]
 
 
 def top_monomials(dimension: int, form_degree: int, degree: int) -> list[tuple[Axes, Axes]]:
@@ -95,7 +88,7 @@ def _moment_terms(space: FormSpace, columns: Forms, degree: int, steps: int) -> 
         on_face[np.flatnonzero([not set(owner) <= set(face) for owner in owners])] = 0
         for component, axes in enumerate(components(dimension, space.form_degree)):
             for powers in exponents(dimension, range(degree + 1)):
-                traces.append(on_face[:, component, *powers] * prod(map(factorial, powers)))
+                traces.append(on_face[:, component].T[powers[::-1]] * prod(map(factorial, powers)))
                 for row, *test in np.argwhere(tests[:, component]):
                     factors = [
                         (edges.index((face[0], face[j + 1])) * steps + 2 * test[j] + (j not in axes))
@@ -116,8 +109,13 @@ def _wedges(vertices: Axes, form_degree: int, degree: int) -> np.ndarray:
     _, tangents = chart(vertices, dimension)
     powers = exponents(dimension, [degree])
     scalars = Forms.from_terms([(a, ()) for a in powers], dimension, 0, degree)
-    images = scalars.pullback(np.zeros(dimension), tangents).coefficients[:, 0, *np.transpose(powers)]
-    images /= [[prod(map(factorial, a))] for a in powers]
+    images = scalars.pullback(np.zeros(dimension), tangents).coefficients[:, 0]
+    images = np.array(
+        [
+            [image[b] / prod(map(factorial, a)) for b in powers]
+            for a, image in zip(powers, images, strict=True)
+        ]
+    )
     signs = wedge_table(dimension, form_degree - 1) @ minors(tangents, form_degree)
     return np.array([np.kron(images, sign) for sign in signs])
 
