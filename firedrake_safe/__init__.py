@@ -5,5 +5,20 @@ from firedrake_safe.fitting.form import safe_flux, safe_form
 from firedrake_safe.fitting.weighted import weighted_interpolate
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.physical import small_cells
+from firedrake_safe.solvers import EAFE_PARAMETERS
+from firedrake_safe.spacetime.form import spacetime_form
+from firedrake_safe.spacetime.slabs import time_slabs, time_slice
+from firedrake_safe.spacetime.solve import spacetime_solve
 
-__all__ = ["dx_lumped", "safe_flux", "safe_form", "small_cells", "weighted_interpolate"]
+__all__ = [
+    "EAFE_PARAMETERS",
+    "dx_lumped",
+    "safe_flux",
+    "safe_form",
+    "small_cells",
+    "spacetime_form",
+    "spacetime_solve",
+    "time_slabs",
+    "time_slice",
+    "weighted_interpolate",
+]

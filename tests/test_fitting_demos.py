@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from helpers import run_script
 
 
@@ -8,3 +10,13 @@ def test_magnetic_induction(tmp_path):
     errors = {name: float(error) for name, error in re.findall(r"(\w+): relative error (.*)", printed)}
     assert errors["SAFE"] < 0.04 and errors["Galerkin"] > 1
     assert (tmp_path / "output" / "magnetic_induction.png").exists()
+
+
+def test_spacetime(tmp_path):
+    printed = run_script("demos/spacetime.py", directory=tmp_path)
+    low, high = map(float, re.search(r"min (.*), max (.*)", printed).groups())
+    # Without a flow the steady maximum would be 0.0737; in a steady fast one, u rises linearly to 0.01.
+    assert low == 0 and 0.01 < high < 0.0737
+    centres = [float(x) for x in re.findall(r"at x = (.*)", printed)]
+    assert centres == pytest.approx([2 / 3, 1 / 3], abs=0.02)
+    assert (tmp_path / "output" / "spacetime.png").exists()

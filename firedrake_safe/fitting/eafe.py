@@ -46,21 +46,21 @@ def edge_flux(conductance: Expr, drift: Expr, start: Expr, end: Expr) -> Expr:
 
 
 def simplex_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr, mean: Mean) -> Expr:
-    """Return Σ_E ω_E (B(s) u_j − B(−s) u_i) t, over the edges t = x_j − x_i.
+    """Return the edge-averaged α∇u − b u for the cell means of α and b."""
+    diffusion, velocity = mean(diffusion, space.mesh), mean(velocity, space.mesh)
+    if not diffusion.ufl_shape:
+        return edge_averaged(u, space, ufl.Identity(space.dimension), diffusion, velocity)
+    symmetric = ufl.sym(diffusion)
+    fitted = edge_averaged(u, space, symmetric, ufl.as_ufl(1), ufl.inv(symmetric) * velocity)
+    return fitted + ufl.skew(diffusion) * ufl.grad(u)
 
-    Here s = t·α⁻¹b and ω_E = −∇λ_i·α∇λ_j, with the cell means of α and b.
+
+def edge_averaged(u: Expr, space: Space, anisotropy: Expr, scale: Expr, drift: Expr) -> Expr:
+    """Return A (κ∇u − β u) as Σ_E ω_E κ (B(s) u_j − B(−s) u_i) t, over the edges t = x_j − x_i.
+
+    Here s = t·β / κ and ω_E = −∇λ_i·A∇λ_j. The symmetric tensor A may be singular.
     """
     mesh, dimension = space.mesh, space.dimension
-    diffusion, velocity = mean(diffusion, mesh), mean(velocity, mesh)
-    if diffusion.ufl_shape:
-        scale, anisotropy = ufl.as_ufl(1), ufl.sym(diffusion)
-        drift = ufl.inv(anisotropy) * velocity
-        flux = ufl.skew(diffusion) * ufl.grad(u)
-    else:
-        scale, anisotropy = diffusion, ufl.Identity(dimension)
-        drift = velocity
-        flux = ufl.zero(dimension)
-
     jacobian, inverse = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
     corners = [ufl.zero(dimension), *(jacobian[:, i] for i in range(dimension))]
     gradients = [inverse[i, :] for i in range(dimension)]
@@ -69,6 +69,7 @@ def simplex_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr, mean: M
     origin_value = u - ufl.dot(slopes, CellCoordinate(mesh))
     values = [origin_value, *(origin_value + slope for slope in slopes)]
 
+    flux = ufl.zero(dimension)
     for i, j in combinations(range(dimension + 1), 2):
         tangent = corners[j] - corners[i]
         weight = -ufl.dot(gradients[i], anisotropy * gradients[j])

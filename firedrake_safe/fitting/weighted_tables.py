@@ -25,9 +25,9 @@ SAMPLE_DEGREES = {1: 16, 2: 12, 3: 10}
 MOST_POINTS = 80
 
 
-def steepest_drop(degree: int) -> float:
+def steepest_drop(space: FormSpace) -> float:
     """Return the drop of log w over a face beyond which round-off would decide the interpolant."""
-    return 10 ** (11 / (degree + 1))
+    return 10 ** (11 / max(1, space.degree - space.trimmed))
 
 
 @cache
@@ -80,7 +80,7 @@ def build_tables(element: FiniteElement, family: str, degree: int, points: tuple
         "MOST_TESTS": most_tests,
         "FEWEST_POINTS": (highest + degree + dimension) // 2 + 1,
         "MOST_POINTS": MOST_POINTS,
-        "STEEPEST": steepest_drop(degree),
+        "STEEPEST": steepest_drop(space),
         "NEGLIGIBLE": 36 + 4 * degree,
     }
     arrays = to_modes, to_monomials, basis_modes, projection, np.array(parents, dtype=np.intc)

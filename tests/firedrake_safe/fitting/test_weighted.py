@@ -71,13 +71,12 @@ def test_optimal_order(family, degree, order):
 def test_steep_weights_give_the_moments_of_the_fitted_flux(degree):
     for mesh in crooked_mesh(2, 3), UnitSquareMesh(3, 3):
         u, V = random_function(FunctionSpace(mesh, "CG", degree)), FunctionSpace(mesh, "N1curl", degree)
-        for slope, tolerance in (10, 1e-9), (1e3, 1e-6), (1e9, 0.1):
+        for slope, tolerance in (10, 1e-9), (1e3, 1e-9), (1e9, 1e-3):
             theta = Constant((slope, 0))
             fitted = grad(u) - weighted_interpolate(
                 theta * u, V, log_weight=-dot(theta, SpatialCoordinate(mesh))
             )
             flux = safe_flux(u, diffusion=1, velocity=theta, scheme="trimmed", peclet_cap=np.inf)
-            print(degree, slope, l2_norm(fitted - flux) / l2_norm(flux))
             assert l2_norm(fitted - flux) < tolerance * l2_norm(flux)
 
 

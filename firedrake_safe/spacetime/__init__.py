@@ -1,0 +1,1 @@
+"""Parabolic problems, solved for all times at once."""

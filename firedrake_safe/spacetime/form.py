@@ -1,0 +1,159 @@
+"""The space-time form on a mesh whose last coordinate is time.
+
+From R. E. Bank, P. S. Vassilevski and L. T. Zikatanov, "Arbitrary dimension convection-diffusion
+schemes for space-time discretizations" (2017).
+"""
+
+from functools import reduce
+from math import inf
+from numbers import Real
+
+import numpy as np
+import ufl
+from firedrake import Constant
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+from ufl.classes import CellVertices
+from ufl.core.expr import Expr
+
+from firedrake_safe._boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._cell_means import cell_mean
+from firedrake_safe._coefficients import Coefficient
+from firedrake_safe.fitting.eafe import edge_averaged
+from firedrake_safe.fitting.field import Space, space_of
+from firedrake_safe.fitting.form import SCHEMES, VERTEX_QUADRATURE, choose_scheme, outflow_form, safe_form
+from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
+
+
+def spacetime_form(
+    u: Expr,
+    v: Expr,
+    *,
+    diffusion: Coefficient,
+    velocity: Coefficient | None = None,
+    reaction: Coefficient = 0,
+    source: Coefficient = 0,
+    scheme: str = "streamline",
+    outflow: BoundaryIds | None = None,
+    time_diffusion: float | None = None,
+) -> ufl.Form:
+    """Return the residual of u_t − div(K∇u − b u) + γu = f, for all times at once.
+
+    Give the initial value as a DirichletBC. The final time needs no condition.
+
+    Parameters
+    ----------
+    u, v
+        The unknown and the test function, in CG on triangles or tetrahedra. The mesh's last coordinate is
+        time. For a trial function, split the result with `lhs` and `rhs`.
+    diffusion, velocity, reaction, source
+        K, b, γ and f. They may vary in space and time. K, a scalar or a tensor, and b act in space only.
+    scheme
+        "streamline" for streamline diffusion, of any degree. Or a scheme of `safe_form`: "eafe" at
+        degree 1, "trimmed" or "full" above.
+    outflow
+        The ids of the sides where the flow leaves freely. Other sides without a DirichletBC are walls.
+    time_diffusion
+        The ε in the term −ε u_tt that the fitted schemes add, as a part of the mesh's duration. By default
+        ε is half the duration of each cell. The paper takes 1e-5.
+
+    Returns
+    -------
+    ufl.Form
+        The residual F(u; v). Its solution does not depend on the units of time.
+    """
+    space = _check_spaces(u, v)
+    mesh, dimension = space.mesh, space.dimension - 1
+    if scheme not in ("streamline", *SCHEMES):
+        raise ValueError(f"scheme must be one of {('streamline', *SCHEMES)}, not {scheme!r}.")
+    if time_diffusion is not None and scheme == "streamline":
+        raise ValueError(f"time_diffusion applies to the schemes {SCHEMES} only; leave it out.")
+    if time_diffusion is not None and not (isinstance(time_diffusion, Real) and 0 < time_diffusion < inf):
+        raise ValueError(f"time_diffusion must be a positive number, not {time_diffusion!r}.")
+    equation = Equation.convert(mesh, dimension, diffusion, velocity, reaction, source)
+    outlets = [] if outflow is None else boundary_measures(outflow, "outflow", mesh)
+
+    times = [CellVertices(mesh)[i, dimension] for i in range(dimension + 2)]
+    duration = reduce(ufl.max_value, times) - reduce(ufl.min_value, times)
+    low, high = bounding_box(mesh)
+    epsilon = (
+        TIME_DIFFUSION * duration if time_diffusion is None else Constant(time_diffusion * (high - low)[-1])
+    )
+    if scheme == "streamline":
+        form = _streamline_form(u, v, equation, equation.streamline_time(duration, space.degree))
+    elif choose_scheme(scheme, space) == "eafe":
+        form = _eafe_form(u, v, space, equation, epsilon)
+    else:
+        form = _fitted_form(u, v, equation, scheme, epsilon)
+
+    # The final time is where the normal points along time, once time is rescaled to the size of space.
+    normal, speed = ufl.FacetNormal(mesh), Constant((high - low)[:-1].max() / (high - low)[-1])
+    final = speed * sum(abs(normal[i]) for i in range(dimension)) < 1e-8 * normal[dimension]
+    ageing = ufl.as_vector([*(0,) * dimension, ufl.conditional(final, 1, 0)])
+    flow = ufl.as_vector([*equation.velocity, 0])
+    for carrier, ds in [(ageing, ufl.ds(mesh)), *((flow, outlet) for outlet in outlets)]:
+        form += outflow_form(u, v, space, carrier, ds, lumped=scheme == "eafe")
+    return form
+
+
+def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of each coordinate, over all ranks."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    bounds = np.array([(-points).max(axis=0, initial=-inf), points.max(axis=0, initial=-inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return -bounds[0], bounds[1]
+
+
+def _check_spaces(u: Expr, v: Expr) -> Space:
+    space = space_of(u, "u")
+    if space_of(v, "v") != space:
+        raise ValueError("v must have the same mesh, family and degree as u.")
+    if space.dimension == 1:
+        raise ValueError(
+            "u lives on a one-dimensional mesh, which has no room for both space and time; use triangles "
+            "in (x, t) or tetrahedra in (x, y, t)."
+        )
+    if space.family != "CG" or not space.on_simplices:
+        raise ValueError("u must be in CG, on triangles or tetrahedra whose last coordinate is time.")
+    return space
+
+
+def _streamline_form(u: Expr, v: Expr, equation: Equation, streamline_time: Expr) -> ufl.Form:
+    time = equation.dimension
+    grad_u, grad_v = (ufl.as_vector([f.dx(i) for i in range(time)]) for f in (u, v))
+    flux = equation.diffusion * grad_u - equation.velocity * u
+    local = equation.reaction * u - equation.source
+    residual = u.dx(time) - equation.divergence(flux) + local
+    along_flow = v.dx(time) + ufl.dot(equation.velocity, grad_v)
+    galerkin = ufl.dot(flux, grad_v) - u * v.dx(time) + local * v
+    return (galerkin + streamline_time * residual * along_flow) * ufl.dx
+
+
+def _fitted_form(u: Expr, v: Expr, equation: Equation, scheme: str, time_diffusion: Expr) -> ufl.Form:
+    diffusion = _with_time(equation.diffusion, time_diffusion)
+    form = safe_form(u, v, diffusion=diffusion, velocity=(*equation.velocity, 1), scheme=scheme)
+    return form + (equation.reaction * u - equation.source) * v * ufl.dx
+
+
+def _eafe_form(u: Expr, v: Expr, space: Space, equation: Equation, time_diffusion: Expr) -> ufl.Form:
+    """Fit space and time each on its own.
+
+    On regular meshes that is the paper's scheme. On others the paper's lets the Péclet number of time
+    distort K by an amount that refinement does not reduce.
+    """
+    diffusion, velocity, reaction = (
+        cell_mean(value, space.mesh) for value in (equation.diffusion, equation.velocity, equation.reaction)
+    )
+    symmetric, future = ufl.sym(diffusion), ufl.unit_vector(equation.dimension, space.dimension)
+    drift = ufl.as_vector([*(ufl.inv(symmetric) * velocity), 0])
+    flux = edge_averaged(u, space, _with_time(symmetric, 0), ufl.as_ufl(1), drift)
+    flux += edge_averaged(u, space, ufl.outer(future, future), time_diffusion, future)
+    flux += _with_time(ufl.skew(diffusion), 0) * ufl.grad(u)
+    form = (ufl.dot(flux, ufl.grad(v)) - equation.source * v) * ufl.dx
+    return form + reaction * u * v * ufl.dx(**VERTEX_QUADRATURE)
+
+
+def _with_time(tensor: Expr, corner: Expr) -> Expr:
+    """Return the block diagonal tensor diag(tensor, corner)."""
+    size = tensor.ufl_shape[0]
+    return ufl.as_matrix([*([*tensor[i, :], 0] for i in range(size)), [*(0,) * size, corner]])

@@ -1,0 +1,176 @@
+"""Solve in space-time from a mesh of space and a list of times, which also serves three dimensions."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+import numpy as np
+import petsctools
+from firedrake import Constant, ConvergenceError, DirichletBC, Function, TestFunction
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from firedrake_safe._boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._coefficients import Coefficient, as_expression, check_cell_values
+from firedrake_safe.fitting.field import space_of
+from firedrake_safe.solvers import EAFE_PARAMETERS
+from firedrake_safe.spacetime.equation import Equation
+from firedrake_safe.spacetime.prisms import Prisms
+
+
+def spacetime_solve(
+    V: WithGeometry,
+    times: Sequence[float],
+    *,
+    initial: Coefficient,
+    diffusion: Coefficient,
+    velocity: Coefficient | None = None,
+    reaction: Coefficient = 0,
+    source: Coefficient = 0,
+    time: Constant | None = None,
+    bcs: DirichletBC | Iterable[DirichletBC] = (),
+    outflow: BoundaryIds | None = None,
+    scheme: str = "streamline",
+    solver_parameters: dict | None = None,
+    options_prefix: str | None = None,
+) -> list[Function]:
+    """Solve u_t − div(K∇u − b u) + γu = f at degree 1, for all the given times in one linear system.
+
+    Parameters
+    ----------
+    V
+        CG1 on a mesh of space: tetrahedra, triangles or intervals.
+    times
+        At least two increasing times.
+    initial
+        The value at the first time.
+    diffusion, velocity, reaction, source, outflow
+        As for `spacetime_form`, but on the mesh of space.
+    time
+        The Constant by which the coefficients and `bcs` depend on time. It is left as it was.
+    bcs
+        Dirichlet conditions on V.
+    scheme
+        "streamline" or "eafe".
+    solver_parameters, options_prefix
+        PETSc options, as for `solve`. The default is GMRES with algebraic multigrid.
+
+    Returns
+    -------
+    list of firedrake.Function
+        The solution at each time, the first included.
+    """
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
+    space = space_of(TestFunction(V), "V")
+    if (space.family, space.degree) != ("CG", 1) or not space.on_simplices:
+        raise ValueError("V must be CG1, on tetrahedra, triangles or intervals.")
+    if scheme not in ("streamline", "eafe"):
+        raise ValueError(f"scheme must be 'streamline' or 'eafe', not {scheme!r}.")
+    instants = np.asarray(times, dtype=float)
+    if (
+        instants.ndim != 1
+        or len(instants) < 2
+        or not np.isfinite(instants).all()
+        or min(np.diff(instants)) <= 0
+    ):
+        raise ValueError("times must be a list of at least two finite times that increase.")
+    time = Constant(0) if time is None else time
+    if not isinstance(time, Constant) or time.ufl_shape:
+        raise TypeError(f"time must be the scalar Constant that the coefficients depend on, not {time!r}.")
+    bcs = [bcs] if isinstance(bcs, DirichletBC) else list(bcs)
+    if any(bc.function_space() != V for bc in bcs):
+        raise ValueError("bcs must be DirichletBCs on V.")
+    outlets = [] if outflow is None else boundary_measures(outflow, "outflow", space.mesh)
+
+    time_before = float(time)
+    try:
+        with stop_annotating():
+            time.assign(instants[0])
+            solution = [Function(V).interpolate(as_expression(initial, "initial", space.mesh))]
+            time.assign(instants[:2].mean())
+            equation = Equation.convert(space.mesh, space.dimension, diffusion, velocity, reaction, source)
+            for instant in instants[1:]:
+                time.assign(instant)
+                solution.append(Function(V))
+                for bc in bcs:
+                    bc.apply(solution[-1])
+            matrix, load = _assemble(V, Prisms(V, equation, scheme, outlets), instants, time)
+    finally:
+        time.assign(time_before)
+
+    fixed = np.zeros((V.node_count, len(instants)), dtype=bool)
+    fixed[:, 0] = True
+    for bc in bcs:
+        fixed[bc.nodes] = True
+    values = np.column_stack([function.dat.data_ro for function in solution])
+    options = petsctools.OptionsManager(
+        {**EAFE_PARAMETERS, "ksp_rtol": 1e-10} if solver_parameters is None else solver_parameters,
+        options_prefix,
+        "spacetime",
+    )
+    _solve(matrix, load, values, fixed[: len(values)], options)
+    for function, column in zip(solution, values.T, strict=True):
+        function.dat.data_wo[:] = column
+    return solution
+
+
+@PETSc.Log.EventDecorator("SAFESpacetimeAssemble")
+def _assemble(
+    V: WithGeometry, prisms: Prisms, times: np.ndarray, time: Constant
+) -> tuple[PETSc.Mat, PETSc.Vec]:
+    """Number the unknowns by node and then by time, so that each rank keeps its own nodes."""
+    first_times = V.dof_dset.lgmap.indices * len(times)
+    unknowns = (first_times[:, None] + np.arange(2, dtype=PETSc.IntType)).ravel()
+    matrix = PETSc.Mat().create(V.comm)
+    matrix.setSizes(((V.dof_dset.size * len(times), None),) * 2)
+    matrix.setType("aij")
+    load = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=V.comm)
+
+    def source_at(instant: float) -> np.ndarray:
+        time.assign(instant)
+        source = prisms.at_corners(prisms.equation.source)
+        check_cell_values(V.mesh(), {"source": source})
+        return source
+
+    entries = []
+    for step, (start, end) in enumerate(pairwise(times)):
+        sources = np.array([source_at(start), source_at(end)])
+        time.assign((start + end) / 2)
+        block, local_load = prisms.assemble_step(end - start, sources, last=end == times[-1])
+        entries.append((unknowns[block.row] + step, unknowns[block.col] + step, block.data))
+        load.setValues(unknowns + step, local_load, addv=True)
+
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    matrix.setPreallocationCOO(rows, columns)
+    matrix.setValuesCOO(values)
+    load.assemble()
+    return matrix, load
+
+
+def _solve(
+    matrix: PETSc.Mat,
+    load: PETSc.Vec,
+    values: np.ndarray,
+    fixed: np.ndarray,
+    options: petsctools.OptionsManager,
+) -> None:
+    """Solve for the entries of `values` that are not fixed."""
+    lifted, residual = matrix.createVecs()
+    lifted.array = np.where(fixed, values, 0).ravel()
+    matrix.mult(lifted, residual)
+    residual.aypx(-1, load)
+    residual.array[fixed.ravel()] = 0
+    fixed_rows = (matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType)
+    matrix.zeroRowsColumns(fixed_rows, matrix.getDiagonal().norm(PETSc.NormType.INFINITY))
+
+    solver, change = PETSc.KSP().create(matrix.comm), lifted.duplicate()
+    solver.setOperators(matrix)
+    options.set_from_options(solver)
+    with options.inserted_options():
+        solver.solve(residual, change)
+    if solver.getConvergedReason() < 0:
+        raise ConvergenceError(
+            f"The space-time solve failed, for PETSc's reason {solver.getConvergedReason()}."
+        )
+    values[~fixed] = change.array_r.reshape(values.shape)[~fixed]
