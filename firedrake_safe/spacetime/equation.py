@@ -39,13 +39,13 @@ class Equation:
         source: Coefficient,
     ) -> "Equation":
         """Convert what a user has passed. The diffusion becomes a tensor."""
-        velocity = as_expression((0,) * dimension if velocity is None else velocity, "velocity", mesh)
-        if velocity.ufl_shape == (dimension + 1,):
+        flow = as_expression((0,) * dimension if velocity is None else velocity, "velocity", mesh)
+        if flow.ufl_shape == (dimension + 1,):
             raise ValueError(
                 f"velocity has {dimension + 1} components; leave out that of time, and give the "
                 f"{dimension} of space."
             )
-        velocity = as_velocity(velocity, mesh, dimension)
+        velocity = as_velocity(flow, mesh, dimension)
         diffusion = as_diffusion(diffusion, mesh, dimension)
         scalars = {"reaction": as_expression(reaction, "reaction", mesh)}
         scalars["source"] = as_expression(source, "source", mesh)
