@@ -11,17 +11,31 @@ from finat.fiat_elements import FiatElement
 from finat.ufl.elementlist import register_element
 from ufl.sobolevspace import H1, L2, HCurl, HDiv
 
+from fiat_ext._qtilde_kernels import FactoredQtilde
 from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
 from fiat_ext.weighted import from_description
 
 
-def _qtilde_edge(cell: Cell, degree: int) -> FiatElement:
-    return FiatElement(Qtilde(cell, degree, 1))
+def _qtilde_edge(cell: Cell, degree: int, variant: str | None = None) -> FactoredQtilde:
+    return FactoredQtilde(Qtilde(cell, degree, 1, variant=variant))
 
 
-def _qtilde_face(cell: Cell, degree: int) -> FiatElement:
-    return FiatElement(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True))
+def _qtilde_face(cell: Cell, degree: int, variant: str | None = None) -> FactoredQtilde:
+    return FactoredQtilde(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True, variant=variant))
+
+
+class _QtildeCells(tuple):
+    """The names of the cells that UFL accepts. Its own refusal of the others would name no remedy."""
+
+    def __contains__(self, name: object) -> bool:
+        if not super().__contains__(name):
+            raise ValueError(
+                f"The Qtilde elements do not exist on a mesh of the cell {name!r}. Use quadrilaterals in "
+                "two dimensions, and an ExtrudedMesh of quadrilaterals in three: Firedrake has no "
+                "H(div) or H(curl) spaces on unstructured hexahedra."
+            )
+        return True
 
 
 class _QuadratureElement(FiatElement):
@@ -55,7 +69,7 @@ class _WeightedElement(_QuadratureElement):
 
 def register_elements() -> None:
     """Register the family names that `FunctionSpace` accepts."""
-    cubes = ("quadrilateral", None)  # An extruded cell has no name.
+    cubes = _QtildeCells(("quadrilateral", None))  # An extruded cell has no name.
     register_element("QtildeE", None, 1, HCurl, "covariant Piola", (1, None), cubes)
     register_element("QtildeF", None, 1, HDiv, "contravariant Piola", (1, None), cubes)
     supported_elements.update(QtildeE=_qtilde_edge, QtildeF=_qtilde_face)

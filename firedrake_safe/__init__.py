@@ -3,7 +3,12 @@
 import fiat_ext  # noqa: F401
 from firedrake_safe.fitting.form import safe_flux, safe_form
 from firedrake_safe.fitting.weighted import weighted_interpolate
+from firedrake_safe.lumping.checkpoints import register_checkpoints as _register_checkpoints
+from firedrake_safe.lumping.harmonic import harmonic_forms
+from firedrake_safe.lumping.inverse import LumpedInverse, coderivative
+from firedrake_safe.lumping.leapfrog import Leapfrog
 from firedrake_safe.lumping.measure import dx_lumped
+from firedrake_safe.lumping.schur import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
 from firedrake_safe.physical import small_cells
 from firedrake_safe.solvers import EAFE_PARAMETERS
 from firedrake_safe.spacetime.form import spacetime_form
@@ -12,7 +17,13 @@ from firedrake_safe.spacetime.solve import spacetime_solve
 
 __all__ = [
     "EAFE_PARAMETERS",
+    "LUMPED_SCHUR_PARAMETERS",
+    "Leapfrog",
+    "LumpedInverse",
+    "LumpedSchurPC",
+    "coderivative",
     "dx_lumped",
+    "harmonic_forms",
     "safe_flux",
     "safe_form",
     "small_cells",
@@ -22,3 +33,5 @@ __all__ = [
     "time_slice",
     "weighted_interpolate",
 ]
+
+_register_checkpoints()

@@ -1,5 +1,6 @@
 """All use of the internals of Firedrake and UFL in `firedrake_safe`, so that a release breaks one file."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
-from firedrake import DirichletBC, FunctionSpace
+from firedrake import DirichletBC, FunctionSpace, checkpointing
 from firedrake.assemble import BaseFormAssembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -123,3 +124,9 @@ def reference_derivative(expression: Expr, powers: tuple[int, ...]) -> Expr:
     for _ in axes:
         expression = _EarlyReferenceGrad(expression)
     return expression[*axes]
+
+
+def set_checkpoint_embedding(element: Callable, method: Callable) -> None:
+    """Tell CheckpointFile how to choose the DG element that stores a function, and the way there and back."""
+    checkpointing.get_embedding_element_for_checkpointing = element
+    checkpointing.get_embedding_method_for_checkpointing = method

@@ -71,6 +71,29 @@ def unstructured_quadrilaterals(cells, comm=COMM_WORLD):
     return mesh_from_cells(quadrilaterals, [points[list(key)].mean(axis=0) for key in numbers], comm)
 
 
+def cubical_mesh(kind, cells=2, comm=COMM_WORLD):
+    """The unit square or cube, in cells that are no parallelograms unless the mesh is periodic."""
+    if kind == "intervals":
+        return shake(ExtrudedMesh(UnitIntervalMesh(3 * cells, comm=comm), cells), 0.05 / cells)
+    if kind.startswith("periodic"):
+        base = PeriodicUnitSquareMesh(cells + 2, cells + 2, quadrilateral=True, comm=comm)
+    else:
+        base = unstructured_quadrilaterals(cells, comm)
+    if kind == "periodic 3D":
+        return ExtrudedMesh(base, cells + 1, periodic=True)
+    return ExtrudedMesh(base, cells) if kind == "3D" else base
+
+
+def grid_without(holes, cells, comm=COMM_WORLD):
+    """The unit square in cells × cells squares, less those that the pairs of slices select."""
+    present = np.ones((cells, cells), dtype=bool)
+    for hole in holes:
+        present[hole] = False
+    corners = np.argwhere(present)[:, None] + [(0, 0), (1, 0), (1, 1), (0, 1)]
+    points, quadrilaterals = np.unique(corners.reshape(-1, 2), axis=0, return_inverse=True)
+    return mesh_from_cells(quadrilaterals.reshape(-1, 4), points / cells, comm)
+
+
 def random_function(V, seed=0):
     return RandomGenerator(PCG64(seed=seed, comm=V.comm)).uniform(V, -1, 1)
 

@@ -4,7 +4,7 @@ from firedrake import *
 from scipy.sparse.csgraph import connected_components
 
 from firedrake_safe import dx_lumped
-from helpers import as_scipy, crooked_mesh, l2_norm, random_function, rates, unstructured_quadrilaterals
+from helpers import as_scipy, crooked_mesh, l2_norm, random_function, unstructured_quadrilaterals
 
 
 @pytest.fixture(scope="module")
@@ -48,32 +48,6 @@ def test_one_mass_block_per_lobatto_point(mesh, family, degree):
 def test_plain_dx_integrates_the_mass_exactly(family):
     u = random_function(FunctionSpace(UnitSquareMesh(2, 2, quadrilateral=True), family, 2))
     assert assemble(inner(u, u) * dx) == pytest.approx(l2_norm(u, 12) ** 2, rel=1e-12)
-
-
-def hodge_laplace_errors(mesh, form_degree, degree):
-    x, y = SpatialCoordinate(mesh)
-    if form_degree == 1:
-        S, V, d = FunctionSpace(mesh, "Q", degree), FunctionSpace(mesh, "RTCE", degree), grad
-        exact = as_vector([sin(pi * x) * cos(pi * y), 2 * cos(pi * x) * sin(pi * y)])
-        exact_sigma = -div(exact)
-    else:
-        S, V, d = FunctionSpace(mesh, "QtildeF", degree), FunctionSpace(mesh, "DQ", degree - 1), div
-        exact = sin(pi * x) * sin(pi * y)
-        exact_sigma = -grad(exact)
-    (sigma, u), (tau, v) = TrialFunctions(S * V), TestFunctions(S * V)
-    a = inner(sigma, tau) * dx_lumped(S) + (inner(d(sigma), v) - inner(u, d(tau))) * dx
-    if form_degree == 1:
-        a += curl(u) * curl(v) * dx
-    w = Function(S * V)
-    solve(a == inner(2 * pi**2 * exact, v) * dx(degree=8), w)
-    return l2_norm(w.sub(0) - exact_sigma), l2_norm(w.sub(1) - exact)
-
-
-@pytest.mark.parametrize("form_degree", [1, 2])
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_lumped_hodge_laplace_has_order_r(mesh, form_degree, degree):
-    errors = [hodge_laplace_errors(level, form_degree, degree) for level in list(MeshHierarchy(mesh, 3))[2:]]
-    assert rates(errors).min() > degree - 0.1
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

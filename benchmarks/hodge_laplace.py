@@ -1,0 +1,87 @@
+"""The lumped Hodge-Laplace problem for every form degree: orders of convergence, and iterations.
+
+The coefficient K varies, and is a full tensor where σ is a vector. The meshes are squares; their image
+under a smooth map, whose cells tend to parallelograms; and trapezoids that keep their shape under
+refinement. In three dimensions they are extruded.
+
+    python hodge_laplace.py        two and three dimensions
+    python hodge_laplace.py 2      one of them
+"""
+
+import sys
+from itertools import product
+from math import log2, prod
+
+import numpy as np
+from firedrake import *
+
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped
+
+# For each dimension and form degree: the spaces of σ and u, then d and its adjoint on each of them.
+COMPLEXES = {
+    (2, 1): ("Q", "RTCE", grad, lambda u: -div(u), curl, curl),
+    (2, 2): ("QtildeF", "DQ", div, lambda u: -grad(u), None, None),
+    (3, 1): ("Q", "NCE", grad, lambda u: -div(u), curl, curl),
+    (3, 2): ("QtildeE", "NCF", curl, curl, div, lambda u: -grad(u)),
+    (3, 3): ("QtildeF", "DQ", div, lambda u: -grad(u), None, None),
+}
+
+
+def box(dimension, cells, shape="squares"):
+    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
+    x, y = mesh.coordinates.dat.data_with_halos.T
+    if shape == "smooth":
+        shift = 0.05 * np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y)
+        x += shift
+        y += shift
+    if shape == "trapezoids":
+        y += 0.25 / cells * np.cos(np.pi * cells * x) * (np.round(cells * y) % 2)
+    return mesh if dimension == 2 else ExtrudedMesh(mesh, cells)
+
+
+def errors_and_iterations(mesh, form_degree, degree):
+    """Return the L² errors of σ and u, and the iterations to 1e-8."""
+    x, n = list(SpatialCoordinate(mesh)), mesh.topological_dimension
+    sigma_family, u_family, d, adjoint_d, next_d, adjoint_next_d = COMPLEXES[n, form_degree]
+    along, across = (sin, cos) if form_degree == 1 else (cos, sin)
+    waves = [(i + 1) * prod((along if i == j else across)(pi * x[j]) for j in range(n)) for i in range(n)]
+    exact = as_vector(waves) if next_d else prod(sin(pi * c) for c in x)
+
+    # K⁻¹ = (I − e eᵀ / 2) / (1 + x) for a unit vector e.
+    stretch = 0 if form_degree == 1 else Constant(np.full((n, n), 1 / n))
+    exact_sigma = (1 + x[0]) * (adjoint_d(exact) + stretch * adjoint_d(exact))
+    source = d(exact_sigma) + adjoint_next_d(next_d(exact)) if next_d else d(exact_sigma)
+
+    S = FunctionSpace(mesh, sigma_family, degree)
+    W = S * FunctionSpace(mesh, u_family, degree - (u_family == "DQ"))
+    (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
+    dx_gauss = dx(degree=2 * degree + 2)
+    a = inner(sigma - stretch * sigma / 2, tau) / (1 + x[0]) * dx_lumped(S)
+    a += (inner(d(sigma), v) - inner(u, d(tau))) * dx_gauss
+    if next_d:
+        a += inner(next_d(u), next_d(v)) * dx_gauss
+
+    w = Function(W)
+    problem = LinearVariationalProblem(a, inner(source, v) * dx_gauss, w)
+    solver = LinearVariationalSolver(
+        problem, solver_parameters=LUMPED_SCHUR_PARAMETERS | {"lumped_ksp_rtol": 1e-8}
+    )
+    solver.solve()
+    errors = [assemble(inner(e, e) * dx_gauss) ** 0.5 for e in (w.sub(0) - exact_sigma, w.sub(1) - exact)]
+    return *errors, solver.snes.ksp.pc.getPythonContext().ksp.getIterationNumber()
+
+
+if __name__ == "__main__":
+    shapes = ("squares", "smooth", "trapezoids")
+    PETSc.Sys.Print("n  k  r  cells " + "".join(f"{shape + ': σ, u, its':>24}" for shape in shapes))
+    for (n, k), r in product(COMPLEXES, (1, 2, 3)):
+        if sys.argv[1:] not in ([], [str(n)]):
+            continue
+        cells = 32 if n == 2 else {1: 8, 2: 4, 3: 4}[r]
+        row = f"{n}  {k}  {r} {cells:3},{2 * cells:3}"
+        for shape in shapes:
+            coarse, fine = (errors_and_iterations(box(n, c, shape), k, r) for c in (cells, 2 * cells))
+            row += (
+                f"{log2(coarse[0] / fine[0]):10.2f}{log2(coarse[1] / fine[1]):6.2f}{coarse[2]:4},{fine[2]:3}"
+            )
+        PETSc.Sys.Print(row)

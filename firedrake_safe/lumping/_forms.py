@@ -1,0 +1,106 @@
+"""What the operators of this package need to know about forms and boundary conditions."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from firedrake import Cofunction, Constant, DirichletBC, Function, SpatialCoordinate, TestFunction, assemble
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from tsfc.ufl_utils import extract_firedrake_constants
+
+Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
+
+
+def space_of_matrix(form: ufl.Form, name: str) -> WithGeometry:
+    """Return the one space of a bilinear form's test and trial functions."""
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+        raise TypeError(f"{name} must be a bilinear form, of a TrialFunction and a TestFunction.")
+    test, trial = (argument.function_space() for argument in form.arguments())
+    if test != trial or len(test) > 1:
+        raise ValueError(f"{name} must have its trial and test functions in one space that is not mixed.")
+    return test
+
+
+def as_conditions(bcs: Conditions, V: WithGeometry) -> tuple[DirichletBC, ...]:
+    """Return the boundary conditions as a tuple."""
+    # A DirichletBC iterates over itself.
+    conditions: tuple = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
+    for bc in conditions:
+        if not isinstance(bc, DirichletBC):
+            raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}.")
+        space = bc.function_space()
+        if (space if space.component is None else space.parent) != V:
+            raise ValueError("bcs must be conditions on the space that is solved for.")
+    return conditions
+
+
+def check_space(function: Function | Cofunction, V: WithGeometry, name: str) -> None:
+    """Refuse what is not a member of V, which may be a dual space."""
+    space = function.function_space() if isinstance(function, Function | Cofunction) else None
+    if space is None or (type(space), space.mesh(), space.ufl_element()) != (
+        type(V),
+        V.mesh(),
+        V.ufl_element(),
+    ):
+        kind = "Function in" if isinstance(V, WithGeometry) else "linear form or a Cofunction on"
+        raise ValueError(f"{name} must be a {kind} the space of the mass form.")
+
+
+def free_unknowns(V: WithGeometry, bcs: Iterable[DirichletBC]) -> PETSc.Vec:
+    """Return the vector that is 0 where a condition fixes the unknown, and 1 elsewhere."""
+    mask = Function(V)
+    mask.dat.data_wo_with_halos[...] = 1
+    for bc in bcs:
+        bc.zero(mask)
+    with mask.dat.vec_ro as vector:
+        return vector.copy()
+
+
+class Watch:
+    """Notice when the coefficients, the constants or the mesh of a form have been written to."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        meshes = [part for domain in ufl.domain.extract_domains(form) for part in domain.meshes]
+        functions = [*form.coefficients(), *(mesh.coordinates for mesh in meshes)]
+        self._data = [data for function in functions for data in function.dat]
+        self._constants = extract_firedrake_constants(form)
+        self._comm = meshes[0].comm
+        self._seen: list | None = None
+
+    def changed(self) -> bool:
+        """Say whether any rank has written since `reset`."""
+        return self._comm.allreduce(self._versions() != self._seen, MPI.LOR)
+
+    def reset(self) -> None:
+        """Take the present values as seen."""
+        self._seen = self._versions()
+
+    def _versions(self) -> list:
+        return [data.dat_version for data in self._data] + [c.values().tobytes() for c in self._constants]
+
+
+def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least coordinates of the mesh, and its widths."""
+    x = mesh.coordinates.dat.data_ro.real.reshape(-1, mesh.geometric_dimension)
+    bounds = np.array([x.min(axis=0, initial=np.inf), (-x).min(axis=0, initial=np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MIN)
+    return bounds[0], -bounds.sum(axis=0)
+
+
+def noise(V: WithGeometry, seed: int) -> PETSc.Vec:
+    """Return the load of a field that looks random, but is the same however the mesh is distributed."""
+    corner, widths = bounding_box(V.mesh())
+    random = np.random.default_rng(seed)
+    x = SpatialCoordinate(V.mesh()) - Constant(corner)
+    v = TestFunction(V)
+    load = 0
+    for index in np.ndindex(V.value_shape):
+        waves = random.uniform(1, 9, (2, len(widths))) / np.where(widths > 0, widths, 1)
+        first, second = (ufl.dot(Constant(wave), x) for wave in waves)
+        load += ufl.sin(1000 * (ufl.sin(first + 1) + ufl.cos(second + 2))) * ufl.conj(v[index])
+    with assemble(load * ufl.dx(degree=2 * int(np.max(V.ufl_element().degree())) + 2)).dat.vec_ro as vector:
+        return vector.copy()
