@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations, permutations, product
+from math import comb, prod
 from typing import Literal
 
 import numpy as np
@@ -28,11 +29,19 @@ def exponents(dimension: int, degrees: Iterable[int]) -> list[Axes]:
 
 
 def minors(matrix: np.ndarray, size: int) -> np.ndarray:
-    """Return the minors of a size: the matrix by which a linear map acts on forms of that degree."""
-    rows, columns = (components(length, size) for length in matrix.shape)
-    return np.array(
-        [[np.linalg.det(matrix[list(row)][:, list(column)]) for column in columns] for row in rows]
+    """Return the minors of a size: the matrix by which a linear map acts on forms of that degree.
+
+    Leading axes make a stack of matrices, for which Leibniz's formula is far quicker than LAPACK.
+    """
+    rows, columns = (
+        np.array(components(length, size), dtype=int).reshape(comb(length, size), size)
+        for length in matrix.shape[-2:]
     )
+    result = np.zeros((*matrix.shape[:-2], len(rows), len(columns)))
+    for order in permutations(range(size)):
+        sign = (-1) ** sum(i > j for i, j in combinations(order, 2))
+        result += sign * prod(matrix[..., rows[:, i, None], columns[:, j]] for i, j in enumerate(order))
+    return result
 
 
 def wedge_table(dimension: int, form_degree: int) -> np.ndarray:
@@ -145,7 +154,7 @@ class Forms:
             values = vander(points[:, axis], size - 1) @ np.linalg.matrix_power(
                 self._derivative_matrix(), order
             )
-            products = (products[:, :, None] * values[:, None, :]).reshape(len(points), -1)
+            products = (products[:, :, None] * values[:, None, :]).reshape(len(points), size ** (axis + 1))
         return self.coefficients.reshape(*self.coefficients.shape[:2], products.shape[1]) @ products.T
 
     def _sum_over_axes(self, matrix: np.ndarray, signs: np.ndarray, form_degree: int) -> "Forms":

@@ -14,6 +14,8 @@ from firedrake_safe.solvers import EAFE_PARAMETERS
 from firedrake_safe.spacetime.form import spacetime_form
 from firedrake_safe.spacetime.slabs import time_slabs, time_slice
 from firedrake_safe.spacetime.solve import spacetime_solve
+from firedrake_safe.upwinding.prolongation import upwinded_hierarchy, upwinded_prolongation
+from firedrake_safe.upwinding.solve import upwinded_solve
 
 __all__ = [
     "EAFE_PARAMETERS",
@@ -31,6 +33,9 @@ __all__ = [
     "spacetime_solve",
     "time_slabs",
     "time_slice",
+    "upwinded_hierarchy",
+    "upwinded_prolongation",
+    "upwinded_solve",
     "weighted_interpolate",
 ]
 

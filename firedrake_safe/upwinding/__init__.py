@@ -1,0 +1,1 @@
+"""Upwinded test functions: locally harmonic forms under an exponential weight."""
