@@ -20,3 +20,9 @@ def test_spacetime(tmp_path):
     centres = [float(x) for x in re.findall(r"at x = (.*)", printed)]
     assert centres == pytest.approx([2 / 3, 1 / 3], abs=0.02)
     assert (tmp_path / "output" / "spacetime.png").exists()
+
+
+def test_elements(tmp_path):
+    printed = run_script("demos/elements.py", directory=tmp_path)
+    assert list(map(int, re.findall(r"(\d+) degrees of freedom", printed))) == [18, 18, 10, 3, 20, 20, 6, 3]
+    assert (tmp_path / "output" / "elements.png").exists()
