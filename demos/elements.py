@@ -38,7 +38,7 @@ def draw_functional(axes, node, colour):
         axes.arrow(*centre, *(0.07 * direction), color=colour, width=0.004, head_width=0.025)
 
 
-with figure("elements", columns=4, rows=2, size=(12, 6.4)) as panels:
+with figure("elements", columns=4, rows=2, size=(12, 6.8)) as panels:
     for axes, (title, description) in zip(panels, ELEMENTS.items(), strict=True):
         element = create_element(description).fiat_equivalent
         cell = element.get_reference_element()

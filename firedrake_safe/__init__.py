@@ -2,6 +2,7 @@
 
 import fiat_ext  # noqa: F401
 from firedrake_safe.fitting.form import safe_flux, safe_form
+from firedrake_safe.fitting.low_order import LowOrderPC
 from firedrake_safe.fitting.weighted import weighted_interpolate
 from firedrake_safe.lumping.checkpoints import register_checkpoints as _register_checkpoints
 from firedrake_safe.lumping.harmonic import harmonic_forms
@@ -10,7 +11,7 @@ from firedrake_safe.lumping.leapfrog import Leapfrog
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.lumping.schur import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
 from firedrake_safe.physical import small_cells
-from firedrake_safe.solvers import EAFE_PARAMETERS
+from firedrake_safe.solvers import EAFE_PARAMETERS, HIGH_ORDER_PARAMETERS
 from firedrake_safe.spacetime.form import spacetime_form
 from firedrake_safe.spacetime.slabs import time_slabs, time_slice
 from firedrake_safe.spacetime.solve import spacetime_solve
@@ -19,8 +20,10 @@ from firedrake_safe.upwinding.solve import upwinded_solve
 
 __all__ = [
     "EAFE_PARAMETERS",
+    "HIGH_ORDER_PARAMETERS",
     "LUMPED_SCHUR_PARAMETERS",
     "Leapfrog",
+    "LowOrderPC",
     "LumpedInverse",
     "LumpedSchurPC",
     "coderivative",

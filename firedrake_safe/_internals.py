@@ -25,6 +25,7 @@ from ufl.algorithms.apply_derivatives import (
 from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
 from ufl.classes import Grad, Zero
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_unique_domain
 
 
@@ -130,3 +131,14 @@ def set_checkpoint_embedding(element: Callable, method: Callable) -> None:
     """Tell CheckpointFile how to choose the DG element that stores a function, and the way there and back."""
     checkpointing.get_embedding_element_for_checkpointing = element
     checkpointing.get_embedding_method_for_checkpointing = method
+
+
+def outermost_reference_derivatives(form: ufl.Form) -> set[Expr]:
+    """Return the tensors that `reference_derivative` has indexed in a form."""
+    nodes = {
+        node
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        if isinstance(node, _EarlyReferenceGrad)
+    }
+    return nodes - {node.ufl_operands[0] for node in nodes}

@@ -102,6 +102,15 @@ class Remainders(AbstractExternalOperator):
             change = change + variation[i] * partial
         return change
 
+    def cell_means(self) -> tuple[Expr, Expr]:
+        """Return the means of the diffusion and the velocity."""
+        (operand,), dimension = self.ufl_operands, self.function_space().mesh().geometric_dimension
+        entries = list(operand)[self.operator_data.inputs :]
+        diffusion, velocity = entries[0], ufl.as_vector(entries[-dimension:])
+        if self.operator_data.diffusion_shape:
+            diffusion = ufl.as_matrix([entries[i * dimension :][:dimension] for i in range(dimension)])
+        return diffusion, velocity
+
     def on_mesh(self, mesh: MeshGeometry, operand: Expr) -> "Remainders":
         """Return the same operator on another level of a mesh hierarchy."""
         space = FunctionSpace(mesh, self.function_space().ufl_element())

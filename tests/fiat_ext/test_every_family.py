@@ -56,7 +56,11 @@ def test_nodality(element):
     columns = {x: i for i, x in enumerate({x for node in element.dual_basis() for x in node.pt_dict})}
     table = values(element, list(columns))
     applied = [
-        sum(w * table[:, *component, columns[x]] for x, terms in node.pt_dict.items() for w, component in terms)
+        sum(
+            w * table[:, *component, columns[x]]
+            for x, terms in node.pt_dict.items()
+            for w, component in terms
+        )
         for node in element.dual_basis()
     ]
     assert np.abs(applied - np.eye(element.space_dimension())).max() < 1e-10
@@ -83,4 +87,6 @@ def test_a_trace_depends_on_the_closure_alone(element):
         sizes = np.abs(table).reshape(len(table), -1).max(axis=1)
         assert list(np.flatnonzero(sizes > 1e-9)) == element.entity_closure_dofs()[dimension][number]
         traces += 1
-    assert (traces > 0) == (element.get_formdegree() < element.get_reference_element().get_spatial_dimension())
+    assert (traces > 0) == (
+        element.get_formdegree() < element.get_reference_element().get_spatial_dimension()
+    )
