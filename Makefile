@@ -1,7 +1,7 @@
 # Each target does all the set-up it needs: see scripts/with-firedrake.
 RUN = scripts/with-firedrake
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo:
 	$(RUN) demo python3 demos/convection_diffusion.py
@@ -10,6 +10,9 @@ demo:
 test:
 	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]'
 	$(RUN) demo,test mpiexec -n 3 python3 -m pytest -q -m 'parallel[3]'
+
+bench:
+	for script in benchmarks/*.py; do $(RUN) demo,bench python3 $$script || exit; done
 
 lint:
 	$(RUN) lint python3 -m ruff check .

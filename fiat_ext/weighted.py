@@ -108,6 +108,10 @@ class QuasiPolynomial(Weighted):
         """Say whether two cells have the same traces on a face, whichever of their faces it is."""
         return all(map(self.weight.is_alike_on_faces, range(self.space.form_degree, self.space.dimension)))
 
+    def describe_polynomial_twin(self) -> dict:
+        """Return the degree and the variant of the polynomial element with the same degrees of freedom."""
+        return {"degree": self.order, "variant": f"moments:0:{self.weight.unit().encode()}"}
+
     def degree(self) -> int:
         """Return a degree beyond every derivative that is taken: none of them is constant."""
         return 1000

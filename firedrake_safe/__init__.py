@@ -1,10 +1,13 @@
 """Exponential fitting and mass lumping for Firedrake. Importing the package registers its elements."""
 
+from firedrake_safe import _version  # noqa: F401
+
+# isort: split
 import fiat_ext  # noqa: F401
+from firedrake_safe._checkpoints import register_checkpoints as _register_checkpoints
 from firedrake_safe.fitting.form import safe_flux, safe_form
 from firedrake_safe.fitting.low_order import LowOrderPC
 from firedrake_safe.fitting.weighted import weighted_interpolate
-from firedrake_safe.lumping.checkpoints import register_checkpoints as _register_checkpoints
 from firedrake_safe.lumping.harmonic import harmonic_forms
 from firedrake_safe.lumping.inverse import LumpedInverse, coderivative
 from firedrake_safe.lumping.leapfrog import Leapfrog

@@ -1,7 +1,10 @@
 import os
 import subprocess
 
-from helpers import ROOT
+import pytest
+
+from firedrake_safe import _version
+from helpers import ROOT, run_script
 
 
 def test_other_systems_are_sent_to_firedrakes_guide(tmp_path):
@@ -16,3 +19,17 @@ def test_other_systems_are_sent_to_firedrakes_guide(tmp_path):
     assert result.returncode == 1
     assert "firedrakeproject.org/install" in result.stderr
     assert not (tmp_path / "prefix").exists()
+
+
+def test_an_unsupported_firedrake_gets_a_clear_message(monkeypatch):
+    monkeypatch.setattr(_version, "version", lambda name: "2025.10.2")
+    with pytest.raises(ImportError, match="needs Firedrake 2026.10, but this environment has 2025.10.2"):
+        _version.check_firedrake()
+    monkeypatch.setattr(_version, "version", lambda name: "2027.4.0.dev0")
+    with pytest.warns(UserWarning, match="not been tested with 2027.4"):
+        _version.check_firedrake()
+
+
+def test_the_elements_do_not_import_firedrake(tmp_path):
+    (tmp_path / "script.py").write_text("import sys, fiat_ext; print('firedrake' in sys.modules)")
+    assert run_script(tmp_path / "script.py", directory=tmp_path).strip() == "False"

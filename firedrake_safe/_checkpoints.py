@@ -1,9 +1,10 @@
-"""Let CheckpointFile store the Qtilde elements without loss.
+"""Let CheckpointFile store the Qtilde and the quasi-polynomial elements without loss.
 
 CheckpointFile projects a function onto DQ of the element's degree r and back, which loses the terms
 of degree r + 1. No degree would make a projection exact on cells that are not parallelograms, where
 the functions are rational. But the degrees of freedom only read values on a grid of Gauss-Lobatto
-points, so interpolation into the DQ space with those nodes, and back, is exact.
+points, so interpolation into the DQ space with those nodes, and back, is exact. A quasi-polynomial is
+stored as the polynomial that has the same degrees of freedom.
 
 Firedrake has no registry for this choice. The two functions that make it are therefore wrapped, as
 CheckpointFile sees them, and answer as before for every other element.
@@ -20,32 +21,36 @@ from finat.ufl import (
 from firedrake import embedding
 
 from fiat_ext import Qtilde
+from fiat_ext.weighted import QuasiPolynomial
 from firedrake_safe._internals import set_checkpoint_embedding, unbroken
 
 
-def _qtilde_within(element: FiniteElementBase) -> Qtilde | None:
+def _reference_element(element: FiniteElementBase) -> object:
+    """Return the FIAT element within, if its family needs care."""
     if isinstance(element, VectorElement | TensorElement):
-        return _qtilde_within(element.sub_elements[0])
+        return _reference_element(element.sub_elements[0])
     if isinstance(element, BrokenElement):
-        return _qtilde_within(unbroken(element))
-    return create_element(element).fiat_equivalent if element.family() in ("QtildeE", "QtildeF") else None
+        return _reference_element(unbroken(element))
+    ours = element.family().startswith(("Qtilde", "Weighted"))
+    return create_element(element).fiat_equivalent if ours else None
 
 
 def _embedding_element(element: FiniteElementBase, value_shape: tuple[int, ...]) -> FiniteElementBase:
-    qtilde = _qtilde_within(element)
-    if qtilde is None:
+    reference = _reference_element(element)
+    if isinstance(reference, QuasiPolynomial):
+        return element.reconstruct(**reference.describe_polynomial_twin())
+    if not isinstance(reference, Qtilde):
         return embedding.get_embedding_element_for_checkpointing(element, value_shape)
-    degree = len(qtilde.dual.ticks) - 1
-    scalar = FiniteElement("DQ", element.cell, degree, variant="gll")
+    scalar = FiniteElement("DQ", element.cell, len(reference.dual.ticks) - 1, variant="gll")
     return (
         TensorElement(scalar, value_shape) if value_shape[1:] else VectorElement(scalar, dim=value_shape[0])
     )
 
 
 def _embedding_method(element: FiniteElementBase) -> str:
-    if _qtilde_within(element) is None:
-        return embedding.get_embedding_method_for_checkpointing(element)
-    return "interpolate"
+    if isinstance(_reference_element(element), Qtilde | QuasiPolynomial):
+        return "interpolate"
+    return embedding.get_embedding_method_for_checkpointing(element)
 
 
 def register_checkpoints() -> None:
