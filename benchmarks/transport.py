@@ -7,9 +7,7 @@ the mesh and without compilation. The exact solution stays below 1.
 import sys
 import time
 
-import fipy
 import numpy as np
-from fipy.solvers.scipy import LinearLUSolver
 from firedrake import *
 from reassembly import supg_form
 
@@ -59,6 +57,10 @@ def timed(method, mesh, parameters):
 
 
 def timed_fipy(n):
+    # FiPy would initialise PETSc if it came before Firedrake.
+    import fipy
+    from fipy.solvers.scipy import LinearLUSolver
+
     mesh = fipy.Grid2D(nx=n, ny=n, dx=1 / n, dy=1 / n)
     start = time.process_time()
     u = fipy.CellVariable(mesh=mesh, value=0.0)

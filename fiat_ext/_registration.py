@@ -1,5 +1,7 @@
 """Make the elements known to UFL and FInAT. All use of their internals in `fiat_ext` is here."""
 
+import importlib
+import sys
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,11 +19,19 @@ from fiat_ext.qtilde import Qtilde
 from fiat_ext.weighted import from_description
 
 
+def _prepare_checkpoints() -> None:
+    """Give a Firedrake script that imports `fiat_ext` alone the exact checkpoints of `firedrake_safe`."""
+    if "firedrake" in sys.modules:
+        importlib.import_module("firedrake_safe")
+
+
 def _qtilde_edge(cell: Cell, degree: int, variant: str | None = None) -> FactoredQtilde:
+    _prepare_checkpoints()
     return FactoredQtilde(Qtilde(cell, degree, 1, variant=variant))
 
 
 def _qtilde_face(cell: Cell, degree: int, variant: str | None = None) -> FactoredQtilde:
+    _prepare_checkpoints()
     return FactoredQtilde(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True, variant=variant))
 
 
@@ -53,6 +63,7 @@ class _PhysicalElement(_QuadratureElement):
 
 class _WeightedElement(_QuadratureElement):
     def __init__(self, family: str, cell: Cell, degree: int, **options: Any) -> None:
+        _prepare_checkpoints()
         super().__init__(from_description(family, cell, degree, **options))
 
     @property

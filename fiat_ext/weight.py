@@ -116,6 +116,15 @@ class Weight:
         first, *others = (self.normalised(face) for face in self.values if len(face) == dimension + 1)
         return all(np.allclose(first, other, rtol=1e-11, atol=0) for other in others)
 
+    def is_symmetric(self) -> bool:
+        """Say whether the weight is the same for every order of the vertices."""
+        _, points, _ = face_quadrature(self.cell, self.dimension, self.points_per_axis)
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        # One swap and one rotation generate all orders.
+        reordered = (barycentric[:, [0, *range(2, self.dimension + 1)]], barycentric[:, :-1])
+        values = (self.derivatives(moved, 0)[(0,) * self.dimension] for moved in reordered)
+        return all(np.allclose(moved, self.values[self.cell], rtol=1e-5, atol=0) for moved in values)
+
     def polynomial_degree(self, tolerance: float) -> int:
         """Return the degree from which on polynomials approximate the weight to a relative tolerance."""
         return self._project(self.values[self.cell] / self.values[self.cell].max(), tolerance).get_degree()

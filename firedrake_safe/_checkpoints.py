@@ -10,6 +10,8 @@ Firedrake has no registry for this choice. The two functions that make it are th
 CheckpointFile sees them, and answer as before for every other element.
 """
 
+import warnings
+
 from finat.element_factory import create_element
 from finat.ufl import (
     BrokenElement,
@@ -48,7 +50,15 @@ def _embedding_element(element: FiniteElementBase, value_shape: tuple[int, ...])
 
 
 def _embedding_method(element: FiniteElementBase) -> str:
-    if isinstance(_reference_element(element), Qtilde | QuasiPolynomial):
+    reference = _reference_element(element)
+    if isinstance(reference, QuasiPolynomial) and not reference.weight.is_symmetric():
+        warnings.warn(
+            "This quasi-polynomial space depends on the order of each cell's vertices, which Firedrake "
+            "changes on another number of ranks: the function would then be read back wrong. Use a weight "
+            "that is symmetric in the vertices, or project onto DG before saving.",
+            stacklevel=2,
+        )
+    if isinstance(reference, Qtilde | QuasiPolynomial):
         return "interpolate"
     return embedding.get_embedding_method_for_checkpointing(element)
 
