@@ -1,4 +1,4 @@
-"""The first assembly with an empty kernel cache, beside SUPG's. Times are CPU seconds, the compiler's included."""
+"""The first assembly with an empty kernel cache, beside SUPG's, in CPU seconds with the compiler's."""
 
 import os
 import subprocess

@@ -26,3 +26,19 @@ HIGH_ORDER_PARAMETERS = {
     },
     "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **_MULTIGRID},
 }
+
+# For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.
+VECTOR_PARAMETERS = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-8,
+    "ksp_gmres_restart": 100,
+    "pc_type": "mg",
+    "mg_levels": {
+        "ksp_type": "gmres",
+        "ksp_max_it": 3,
+        "pc_type": "python",
+        "pc_python_type": "firedrake.ASMStarPC",
+        "pc_star_backend": "tinyasm",
+    },
+    "mg_coarse": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+}

@@ -2,48 +2,39 @@ import numpy as np
 import pytest
 from firedrake import *
 
-from firedrake_safe import EAFE_PARAMETERS, HIGH_ORDER_PARAMETERS, LowOrderPC, safe_form, spacetime_form
+from benchmarks.iterations import FLOWS, iteration_counts, unit_box
+from firedrake_safe import (
+    EAFE_PARAMETERS,
+    HIGH_ORDER_PARAMETERS,
+    VECTOR_PARAMETERS,
+    LowOrderPC,
+    safe_form,
+    spacetime_form,
+)
 from helpers import as_scipy, crooked_mesh
 
 
-def iteration_counts(mesh, degree, parameters, cases):
-    V = FunctionSpace(mesh, "CG", degree)
-    u, v, solution = TrialFunction(V), TestFunction(V), Function(V)
-    diffusion, velocity = Constant(1), Function(VectorFunctionSpace(mesh, "CG", 1))
-    a = safe_form(u, v, diffusion=diffusion, velocity=velocity)
-    problem = LinearVariationalProblem(a, v * dx, solution, bcs=DirichletBC(V, 0, "on_boundary"))
-    solver = LinearVariationalSolver(problem, solver_parameters={**parameters, "ksp_max_it": 100})
-    x, y, *z = SpatialCoordinate(mesh)
-    flows = {"constant": (1, 0.6, 0.3), "vortex": (0.5 - y, x - 0.5, 0)}
-    counts = []
-    for flow, value in cases:
-        velocity.interpolate(as_vector(flows[flow][: 2 + len(z)]))
-        diffusion.assign(value)
-        solution.zero()
-        solver.solve()
-        counts.append(solver.snes.ksp.getIterationNumber())
-    return counts
-
-
-CASES = [(flow, value) for flow in ("constant", "vortex") for value in (1, 1e-2, 1e-4, 1e-8)]
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("dimension, cells", [(2, 32), (2, 128), (3, 16)])
+def test_degree_1(dimension, cells):
+    V = FunctionSpace(unit_box(dimension, cells), "CG", 1)
+    assert max(max(iteration_counts(V, EAFE_PARAMETERS, flow)) for flow in FLOWS) <= 15
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("sizes", [(32, 32), (128, 128), (16, 16, 16)], ids=str)
-def test_degree_1(sizes):
-    mesh = UnitSquareMesh(*sizes) if len(sizes) == 2 else UnitCubeMesh(*sizes)
-    assert max(iteration_counts(mesh, 1, EAFE_PARAMETERS, CASES)) <= 15
-
-
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_higher_degrees(degree):
-    """Closed stream lines at diffusion 1e-8 are beyond this preconditioner."""
-    assert max(iteration_counts(UnitSquareMesh(32, 32), degree, HIGH_ORDER_PARAMETERS, CASES[:-1])) <= 40
+    V = FunctionSpace(unit_box(2, 32), "CG", degree)
+    assert max(iteration_counts(V, HIGH_ORDER_PARAMETERS, "constant")) <= 40
+    # Closed stream lines with less diffusion are beyond this preconditioner.
+    assert max(iteration_counts(V, HIGH_ORDER_PARAMETERS, "vortex", (1, 1e-2, 1e-4))) <= 40
 
 
-@pytest.mark.parallel(3)
-def test_degree_2_on_three_ranks():
-    assert max(iteration_counts(UnitSquareMesh(32, 32), 2, HIGH_ORDER_PARAMETERS, CASES[:-1])) <= 40
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("family", ["N1curl", "RT"])
+def test_vector_fields(family):
+    V = FunctionSpace(unit_box(2, 32, levels=2), family, 1)
+    assert max(iteration_counts(V, VECTOR_PARAMETERS, "constant")) <= 20
 
 
 @pytest.mark.parametrize("diffusion", [0.01, ((0.02, 0.01), (0.01, 0.03))])
