@@ -38,8 +38,7 @@ def data_versions(expression: Expr, mesh: MeshGeometry) -> list:
 
 def nodal_points(space: WithGeometry) -> np.ndarray:
     """Return the reference points of the nodes of a Lagrange space."""
-    nodes = space.finat_element.fiat_equivalent.dual_basis()
-    return np.array([point for node in nodes for point in node.get_point_dict()])
+    return np.array(space.finat_element.dual_basis[1].points)
 
 
 def point_space(mesh: MeshGeometry, points: np.ndarray) -> WithGeometry:

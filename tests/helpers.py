@@ -1,7 +1,6 @@
 """Meshes and measurements that many tests use."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -120,10 +119,7 @@ def as_scipy(form):
 def run_script(script, *options, directory, ranks=1):
     """Run a script as a user would, and return what it printed."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    # Drop the variables by which MPI has marked this process as one of its ranks.
-    marks = re.compile(r"(OMPI|PMIX|ORTE)_(?!ALLOW_RUN|MCA_rmaps)")
-    environment = {name: value for name, value in os.environ.items() if not marks.match(name)}
-    environment["PYTHONPATH"] = str(ROOT)
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     command = [*launcher, sys.executable, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

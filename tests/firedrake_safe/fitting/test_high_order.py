@@ -115,6 +115,12 @@ def test_overshoot_at_layers(degree, cells):
     assert -0.15 < low and 0.45 < high < 0.65
 
 
+def test_plain_hexahedra_agree_with_extruded_ones():
+    meshes = UnitCubeMesh(3, 3, 3, hexahedral=True), ExtrudedMesh(UnitSquareMesh(3, 3, quadrilateral=True), 3)
+    plain, extruded = (solve_scalar(mesh, 2, 1, 0, diffusion=0.01, velocity=(1, 2, 0.5)) for mesh in meshes)
+    assert extremes(plain) == pytest.approx(extremes(extruded), rel=1e-10)
+
+
 def test_the_cap_is_what_keeps_high_degrees_stable():
     data = {"diffusion": 1e-6, "velocity": (-1, -2), "peclet_cap": np.inf}
     assert extremes(solve_scalar(*squares(32, diagonal="right"), 4, 1, 0, **data))[1] > 1
