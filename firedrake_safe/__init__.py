@@ -5,8 +5,10 @@ from firedrake_safe import _version  # noqa: F401
 # isort: split
 import fiat_ext  # noqa: F401
 from firedrake_safe._checkpoints import register_checkpoints as _register_checkpoints
+from firedrake_safe.fitting.boundary_flux import boundary_flux
 from firedrake_safe.fitting.form import safe_flux, safe_form
 from firedrake_safe.fitting.low_order import LowOrderPC
+from firedrake_safe.fitting.monotonicity import check_monotone
 from firedrake_safe.fitting.weighted import weighted_interpolate
 from firedrake_safe.lumping.harmonic import harmonic_forms
 from firedrake_safe.lumping.inverse import LumpedInverse, coderivative
@@ -30,6 +32,8 @@ __all__ = [
     "LumpedInverse",
     "LumpedSchurPC",
     "VECTOR_PARAMETERS",
+    "boundary_flux",
+    "check_monotone",
     "coderivative",
     "dx_lumped",
     "harmonic_forms",

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from typing import TypeAlias
 
 import ufl
 from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, assemble
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
 BoundaryIds = int | str | Iterable[int | str]
+Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
 
 
 def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[ufl.Measure]:
@@ -35,6 +38,21 @@ def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[u
     if "on_boundary" in wanted:
         wanted = [marker for marker in wanted if marker in named]
     return [measures[marker] for marker in dict.fromkeys(wanted)]
+
+
+def as_conditions(bcs: Conditions, space: WithGeometry) -> list[DirichletBC]:
+    """Return a list of Dirichlet conditions on a space, its fields or their components."""
+    conditions = [] if bcs is None else [bcs] if isinstance(bcs, DirichletBC) else bcs
+    conditions = list(conditions) if isinstance(conditions, Iterable) else [conditions]
+    for bc in conditions:
+        if not isinstance(bc, DirichletBC):
+            raise TypeError(f"bcs must be a DirichletBC, a list of them, or None, not {bc!r}.")
+        whole = bc.function_space()
+        while whole != space and whole.parent is not None:
+            whole = whole.parent
+        if whole != space:
+            raise ValueError("bcs holds a condition on another space; pass the conditions of the solve.")
+    return conditions
 
 
 def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> Function | None:
