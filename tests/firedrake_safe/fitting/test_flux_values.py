@@ -9,7 +9,7 @@ import pytest
 from firedrake import *
 
 from firedrake_safe import safe_flux
-from helpers import mesh_from_cells
+from helpers import l2_norm, mesh_from_cells, random_function
 
 CASES = defaultdict(list)
 for case in json.loads((Path(__file__).parent / "flux_cases.json").read_text()):
@@ -75,3 +75,16 @@ def test_reference_values(family, dimension, degree, scheme):
                 case["flux"], (-1, len(flux))
             )
             assert np.abs(error).max() < 1e-8 * max(1, np.abs(case["flux"]).max())
+
+
+@pytest.mark.parametrize("dimension, degree", [(2, 5), (3, 3)])
+def test_the_flux_has_a_limit_when_vertices_tie_or_nearly_tie(dimension, degree):
+    mesh = UnitSquareMesh(2, 2) if dimension == 2 else UnitCubeMesh(1, 1, 1)
+    u = random_function(FunctionSpace(mesh, "CG", degree))
+
+    def flux(diffusion, drop):
+        velocity = (1, drop * diffusion, 0)[:dimension]
+        return safe_flux(u, diffusion=diffusion, velocity=velocity, peclet_cap=np.inf)
+
+    for drop in 0, 3:
+        assert l2_norm(flux(2.0**-40, drop) - flux(2.0**-44, drop)) < 1e-8 * l2_norm(flux(2.0**-44, drop))

@@ -19,7 +19,7 @@ def final_error(mesh, steps, scheme):
     solution = spacetime_solve(V, times, initial=exact, bcs=bc, scheme=scheme, **data)
     assert len(solution) == steps + 1 and float(t) == 0
     t.assign(1)
-    return l2_norm(solution[-1] - exact, 4)
+    return l2_norm(solution[-1] - exact, 10)
 
 
 @pytest.mark.parametrize("scheme, order", [("streamline", 1.8), ("eafe", 0.8)])
