@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import TypeAlias
 
+import numpy as np
 import ufl
 from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
@@ -64,6 +65,11 @@ def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> 
     cells = FunctionSpace(mesh, "DG", 0)
     with stop_annotating():
         volumes = assemble(TestFunction(cells) * ufl.dx(measure.subdomain_id(), domain=mesh))
+    if not mesh.comm.allreduce(np.count_nonzero(volumes.dat.data_ro)):
+        raise ValueError(
+            f"{name} names the subdomain {measure.subdomain_id()!r}, which has no cells in the mesh; "
+            "give the id of a marked subdomain."
+        )
     return Function(cells, val=(volumes.dat.data_ro_with_halos > 0).astype(float))
 
 

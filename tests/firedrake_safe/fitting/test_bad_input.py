@@ -29,6 +29,7 @@ def form_on(mesh, family="CG", degree=1, **changes):
         ("outflow", 5, ValueError, "1, 2, 3, 4"),
         ("outflow", (1, "top"), ValueError, "1, 2, 3, 4"),
         ("outflow", 1.5, TypeError, "boundary id"),
+        ("dx", dx(99), ValueError, "marked subdomain"),
         ("dx", ds, TypeError, r"dx\(1\)"),
     ],
 )
