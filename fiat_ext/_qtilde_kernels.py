@@ -5,7 +5,7 @@ these, is dual to the degrees of freedom but lies in Q_rΛᵏ. Each factor ψ_a(
 c_a of the Legendre polynomial L_r, and Q̃_rΛᵏ has that only within d(c_a W(x_i) … dx_{σ−i}), where
 W = ∫ L_r. The shape function is f dx_σ plus the rest of that derivative, which no degree of freedom
 sees. So each of its components is one product, and the kernels need tables of one variable only.
-Tables on the whole grid of points take minutes to compile in three dimensions.
+Tables on the whole grid of points are slow to compile in three dimensions.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,10 @@ from finat.quadrature import make_quadrature
 from numpy.polynomial.legendre import legder, legint, legvander
 
 from fiat_ext.forms import Axes, components, wedge_table
+
+# Of products, TSFC keeps partial sums of a whole element matrix each, on the stack. With more shape
+# functions than this they overflow it, so larger elements are tabulated on the whole grid after all.
+MOST_FACTORED_FUNCTIONS = 81
 
 
 class FactoredQtilde(FiatElement):
@@ -60,6 +64,8 @@ class FactoredQtilde(FiatElement):
         points = np.reshape(points, (*(index.extent for index in ps.indices), -1))
         # TSFC picks a facet at run time, and for that the expressions of all facets must look alike.
         on_cell = entity is None or entity[0] == self.cell.get_dimension()
+        if on_cell and self.space_dimension() > MOST_FACTORED_FUNCTIONS:
+            return self._on_whole_grid(order, points, ps.indices)
 
         def factor(axis: int, coefficients: np.ndarray, function: gem.Index) -> gem.Node:
             x, indices = points[..., axis], ps.indices
@@ -68,8 +74,7 @@ class FactoredQtilde(FiatElement):
             table = np.inner(
                 coefficients, legvander(2 * x - 1, coefficients.shape[-1] - 1).reshape(*x.shape, -1)
             )
-            # Without round-off in these zeros, a lumped matrix is exactly zero off its blocks.
-            return gem.Literal(np.where(np.abs(table) < 1e-13, 0, table))[(function, *indices)]
+            return _literal(table)[(function, *indices)]
 
         return self._products(order, factor)
 
@@ -107,6 +112,13 @@ class FactoredQtilde(FiatElement):
             gem.Product(directions[function, component], *weights), (function, component)
         ), grid
 
+    def _on_whole_grid(self, order: int, points: np.ndarray, indices: tuple) -> dict[Axes, gem.Node]:
+        basis = self.get_indices() + self.get_value_indices()
+        return {
+            derivative: gem.ComponentTensor(_literal(table)[basis + indices], basis)
+            for derivative, table in self.fiat_equivalent.tabulate(order, points).items()
+        }
+
     def _products(self, order: int, factor: Callable[[int, np.ndarray, gem.Index], gem.Node]) -> dict:
         (function,), (component,) = self.get_indices(), self.get_value_indices()
 
@@ -122,6 +134,11 @@ class FactoredQtilde(FiatElement):
             for total in range(order + 1)
             for derivative in mis(self.cell.get_spatial_dimension(), total)
         }
+
+
+def _literal(table: np.ndarray) -> gem.Literal:
+    """Remove the round-off from zeros, so that a lumped matrix is exactly zero off its blocks."""
+    return gem.Literal(np.where(np.abs(table) < 1e-13, 0, table))
 
 
 def _by_function(lines: np.ndarray) -> np.ndarray:

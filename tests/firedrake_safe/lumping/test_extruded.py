@@ -94,6 +94,14 @@ def test_plain_dx_integrates_the_mass_exactly():
     assert assemble(inner(u, u) * dx) == pytest.approx(l2_norm(u) ** 2, rel=1e-12)
 
 
+def test_a_large_element_matrix_fits_the_stack():
+    mesh = ExtrudedMesh(UnitSquareMesh(1, 1, quadrilateral=True), 1)
+    V = FunctionSpace(mesh, "QtildeE", 3)
+    stiffness = assemble(inner(curl(TrialFunction(V)), curl(TestFunction(V))) * dx(degree=6)).petscmat
+    with Function(V).interpolate(linear_field(mesh)).dat.vec_ro as u:
+        assert u.dot(stiffness @ u) == pytest.approx(12, rel=1e-10)
+
+
 def test_vtk_output(tmp_path):
     mesh = cubical_mesh("2D")
     u = Function(FunctionSpace(mesh, "QtildeF", 2), name="u").interpolate(SpatialCoordinate(mesh))
