@@ -4,12 +4,12 @@ The coefficient K varies, and is a full tensor where σ is a vector. The meshes 
 under a smooth map, whose cells tend to parallelograms; and trapezoids that keep their shape under
 refinement. In three dimensions they are extruded.
 
-    python hodge_laplace.py        two and three dimensions
-    python hodge_laplace.py 2      one of them
+    python hodge_laplace.py          the table
+    python hodge_laplace.py 3 2      the rows that begin so: dimension, form degree, degree
 """
 
+import itertools
 import sys
-from itertools import product
 from math import log2, prod
 
 import numpy as np
@@ -74,10 +74,10 @@ def errors_and_iterations(mesh, form_degree, degree):
 if __name__ == "__main__":
     shapes = ("squares", "smooth", "trapezoids")
     PETSc.Sys.Print("n  k  r  cells " + "".join(f"{shape + ': σ, u, its':>24}" for shape in shapes))
-    for (n, k), r in product(COMPLEXES, (1, 2, 3)):
-        if sys.argv[1:] not in ([], [str(n)]):
+    for (n, k), r in itertools.product(COMPLEXES, (1, 2, 3)):
+        if [n, k, r][: len(sys.argv) - 1] != list(map(int, sys.argv[1:])):
             continue
-        cells = 32 if n == 2 else {1: 8, 2: 4, 3: 4}[r]
+        cells = (16 if r == 3 else 32) if n == 2 else (8 if r == 1 else 4)
         row = f"{n}  {k}  {r} {cells:3},{2 * cells:3}"
         for shape in shapes:
             coarse, fine = (errors_and_iterations(box(n, c, shape), k, r) for c in (cells, 2 * cells))

@@ -1,4 +1,4 @@
-"""What the demos share to make their pictures, under any number of MPI ranks."""
+"""What the demos share to make their meshes and pictures, under any number of MPI ranks."""
 
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +8,14 @@ from firedrake import *
 from matplotlib.figure import Figure
 
 OUTPUT = Path("output")
+
+
+def cut_out(mesh, condition):
+    """Return a planar mesh without the cells whose centres meet condition(x, y)."""
+    kept = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(condition(*SpatialCoordinate(mesh)), 0, 1)
+    )
+    return Submesh(RelabeledMesh(mesh, [kept], [1]), 2, 1)
 
 
 def sample(expression, mesh, box, pixels=500):

@@ -1,17 +1,20 @@
-"""The Hodge-Laplace problem for 2-forms, with a lumped mass matrix: σ = −grad u, div σ = f.
+"""The Hodge-Laplace problem with a lumped mass matrix.
 
-PETSc options pass through:  mpiexec -n 2 python hodge_laplace.py -ksp_monitor
+First the orders of convergence for 2-forms: σ = −grad u, div σ = f. Then 1-forms on a plate with two
+holes, which has two harmonic fields: σ = −div u, grad σ + curl curl u + p = f, with p harmonic.
+
+PETSc options pass through:  mpiexec -n 2 python hodge_laplace.py -lumped_ksp_monitor
 """
 
 from math import log2
 
-from drawing import OUTPUT, draw, figure
+from drawing import OUTPUT, cut_out, draw, figure
 from firedrake import *
 
-from firedrake_safe import dx_lumped
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped, harmonic_forms
 
 
-def solve_on(cells, degree):
+def errors_on(cells, degree):
     mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
     x, y = SpatialCoordinate(mesh)
     exact = sin(2 * pi * x) * sin(pi * y) * exp(x)
@@ -23,30 +26,58 @@ def solve_on(cells, degree):
     L = -div(grad(exact)) * v * dx(degree=2 * degree + 4)
 
     w = Function(W)
-    solve(a == L, w, options_prefix="")
+    solve(a == L, w, solver_parameters=LUMPED_SCHUR_PARAMETERS, options_prefix="")
     sigma, u = w.subfunctions
-    errors = [
+    return [
         assemble(inner(e, e) * dx(degree=2 * degree + 4)) ** 0.5 for e in (sigma + grad(exact), u - exact)
     ]
-    return sigma, u, errors
 
 
 PETSc.Sys.Print("degree  cells   error of σ  rate   error of u  rate")
 for degree in (1, 2, 3):
     coarser = None
     for cells in (8, 16, 32):
-        sigma, u, errors = solve_on(cells, degree)
+        errors = errors_on(cells, degree)
         rates = [f"{log2(c / e):.2f}" for c, e in zip(coarser, errors, strict=True)] if coarser else "--"
         PETSc.Sys.Print(
             f"{degree:6} {cells:6} {errors[0]:12.3e} {rates[0]:>5} {errors[1]:12.3e} {rates[1]:>5}"
         )
         coarser = errors
 
-mesh = u.function_space().mesh()
-with figure("hodge_laplace", columns=2, size=(8, 4.6)) as (left, right):
-    draw(left, u, mesh, (0, 1, 0, 1), "u", cmap="RdBu_r", vmin=-2.2, vmax=2.2)
-    draw(right, sigma, mesh, (0, 1, 0, 1), "σ = −grad u")
+mesh = cut_out(
+    RectangleMesh(48, 32, 3, 2, quadrilateral=True),
+    lambda x, y: Or(
+        And(abs(x - 0.75) < 0.25, abs(y - 1.25) < 0.25), And(abs(x - 2) < 0.25, abs(y - 0.875) < 0.375)
+    ),
+)
+x, y = SpatialCoordinate(mesh)
+S, V = FunctionSpace(mesh, "Q", 2), FunctionSpace(mesh, "RTCE", 2)
+W = S * V
+(sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
+a = sigma * tau * dx_lumped(S) + (inner(grad(sigma), v) - inner(u, grad(tau)) + curl(u) * curl(v)) * dx
+
+f = as_vector([1 - y, x * y - 1])
+harmonic = harmonic_forms(V)
+p = sum(Constant(assemble(inner(f, q) * dx)) * q for q in harmonic)
+w = Function(W)
+solve(
+    a == inner(f - p, v) * dx,
+    w,
+    nullspace=MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(harmonic)]),
+    solver_parameters=LUMPED_SCHUR_PARAMETERS,
+    options_prefix="",
+)
+sigma, u = w.subfunctions
+u -= sum(Constant(assemble(inner(u, q) * dx)) * q for q in harmonic)
+PETSc.Sys.Print(
+    f"{len(harmonic)} harmonic fields; norms: σ {norm(sigma):.7f}, u {norm(u):.7f}, p {norm(p):.7f}"
+)
+
+with figure("hodge_laplace", columns=3, size=(12, 3.9)) as axes:
+    titles = "first harmonic field", "second harmonic field", "u, orthogonal to both"
+    for panel, field, title, top in zip(axes, [*harmonic, u], titles, (1.2, 1.2, None), strict=True):
+        draw(panel, field, mesh, (0, 3, 0, 2), title, vmin=0, vmax=top)
 
 sigma.rename("sigma")
 u.rename("u")
-VTKFile(str(OUTPUT / "hodge_laplace.pvd")).write(sigma, u)
+VTKFile(str(OUTPUT / "hodge_laplace.pvd")).write(sigma, u, *harmonic)

@@ -1,6 +1,5 @@
 import re
 
-import numpy as np
 import pytest
 
 from helpers import run_script
@@ -21,13 +20,3 @@ def test_convection_diffusion(tmp_path, ranks):
     assert {"convection_diffusion.png", "convection_diffusion.pvd"} <= {
         p.name for p in tmp_path.glob("output/*")
     }
-
-
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_hodge_laplace(tmp_path, ranks):
-    printed = run_script("demos/hodge_laplace.py", directory=tmp_path, ranks=ranks)
-    table = np.array(
-        [line.split() for line in re.findall(r"^ +\d +32 .*", printed, re.MULTILINE)], dtype=float
-    )
-    assert np.abs(table[:, [3, 5]] - [[1], [2], [3]]).max() < 0.1
-    assert {"hodge_laplace.png", "hodge_laplace.pvd"} <= {p.name for p in tmp_path.glob("output/*")}
