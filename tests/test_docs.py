@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+import fiat_ext
+import firedrake_safe
 from helpers import ROOT, run_script
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,3 +20,8 @@ def test_the_code_blocks_of_a_page_run_as_one_script(page, tmp_path):
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))
+    assert {*fiat_ext.__all__, *firedrake_safe.__all__} <= listed
