@@ -1,4 +1,4 @@
-"""Check the boundary and subdomain ids that users pass."""
+"""The boundaries, subdomains and extent of a mesh."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -9,6 +9,7 @@ import ufl
 from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 BoundaryIds = int | str | Iterable[int | str]
@@ -82,3 +83,11 @@ def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
         for side in sides:
             DirichletBC(space, 1, side).apply(indicator)
     return indicator
+
+
+def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of each coordinate, over all ranks."""
+    points = mesh.coordinates.dat.data_ro.real.reshape(-1, mesh.geometric_dimension)
+    bounds = np.array([(-points).max(axis=0, initial=-np.inf), points.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return -bounds[0], bounds[1]

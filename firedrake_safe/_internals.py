@@ -9,7 +9,7 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
-from firedrake import DirichletBC, FunctionSpace, checkpointing
+from firedrake import Constant, DirichletBC, Function, FunctionSpace, checkpointing
 from firedrake.assemble import BaseFormAssembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -29,11 +29,16 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_unique_domain
 
 
-def data_versions(expression: Expr, mesh: MeshGeometry) -> list:
-    """Return a record that changes when the mesh, or a Function or Constant in an expression, does."""
-    functions = [mesh.coordinates, *extract_coefficients(expression)]
-    constants = extract_firedrake_constants(expression)
-    return [f.dat.dat_version for f in functions] + [c.values().tobytes() for c in constants]
+def data_sources(expression: Expr | ufl.Form, *meshes: MeshGeometry) -> list[Function | Constant]:
+    """Return the Functions and Constants in an expression or a form, and the coordinates of meshes."""
+    coordinates = [mesh.coordinates for mesh in meshes]
+    return [*coordinates, *extract_coefficients(expression), *extract_firedrake_constants(expression)]
+
+
+def data_versions(sources: list[Function | Constant]) -> list:
+    """Return a record that changes when one of the sources is written to."""
+    constants = [source.values().tobytes() for source in sources if isinstance(source, Constant)]
+    return constants + [part.dat_version for f in sources if not isinstance(f, Constant) for part in f.dat]
 
 
 def nodal_points(space: WithGeometry) -> np.ndarray:

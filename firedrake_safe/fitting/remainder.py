@@ -79,7 +79,7 @@ class Remainders(AbstractExternalOperator):
         """Return the remainders for the present values of the operand."""
         (operand,), recipe, space = self.ufl_operands, self.operator_data, self.function_space()
         known = _results.setdefault(operand, {})
-        versions = _internals.data_versions(operand, space.mesh())
+        versions = _internals.data_versions(_internals.data_sources(operand, space.mesh()))
         old_versions, result = known.get(recipe) or (None, Function(space))
         if space.comm.allreduce(versions != old_versions, MPI.LOR):
             with stop_annotating(), PETSc.Log.Event("SAFERemainders"):

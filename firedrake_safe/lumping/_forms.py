@@ -7,10 +7,11 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, SpatialCoordinate, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from tsfc.ufl_utils import extract_firedrake_constants
+
+from firedrake_safe._boundaries import bounding_box
+from firedrake_safe._internals import data_sources, data_versions
 
 Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
 
@@ -65,35 +66,23 @@ class Watch:
 
     def __init__(self, form: ufl.Form) -> None:
         meshes = [part for domain in ufl.domain.extract_domains(form) for part in domain.meshes]
-        functions = [*form.coefficients(), *(mesh.coordinates for mesh in meshes)]
-        self._data = [data for function in functions for data in function.dat]
-        self._constants = extract_firedrake_constants(form)
+        self._sources = data_sources(form, *meshes)
         self._comm = meshes[0].comm
         self._seen: list | None = None
 
     def changed(self) -> bool:
         """Say whether any rank has written since `reset`."""
-        return self._comm.allreduce(self._versions() != self._seen, MPI.LOR)
+        return self._comm.allreduce(data_versions(self._sources) != self._seen, MPI.LOR)
 
     def reset(self) -> None:
         """Take the present values as seen."""
-        self._seen = self._versions()
-
-    def _versions(self) -> list:
-        return [data.dat_version for data in self._data] + [c.values().tobytes() for c in self._constants]
-
-
-def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least coordinates of the mesh, and its widths."""
-    x = mesh.coordinates.dat.data_ro.real.reshape(-1, mesh.geometric_dimension)
-    bounds = np.array([x.min(axis=0, initial=np.inf), (-x).min(axis=0, initial=np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MIN)
-    return bounds[0], -bounds.sum(axis=0)
+        self._seen = data_versions(self._sources)
 
 
 def noise(V: WithGeometry, seed: int) -> PETSc.Vec:
     """Return the load of a field that looks random, but is the same however the mesh is distributed."""
-    corner, widths = bounding_box(V.mesh())
+    corner, opposite = bounding_box(V.mesh())
+    widths = opposite - corner
     random = np.random.default_rng(seed)
     x = SpatialCoordinate(V.mesh()) - Constant(corner)
     v = TestFunction(V)

@@ -7,9 +7,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from pyadjoint import no_annotations
 
-from firedrake_safe._boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._elements import is_cube
-from firedrake_safe.lumping._forms import bounding_box, free_unknowns, noise
+from firedrake_safe.lumping._forms import free_unknowns, noise
 from firedrake_safe.lumping.inverse import exterior_derivative
 
 # Each inverse iteration damps what is not harmonic by the factor GAP or better, or else we give up.
@@ -53,7 +53,7 @@ def harmonic_forms(V: WithGeometry, *, essential: BoundaryIds | None = None) -> 
 
     # The least eigenvalue that is not zero is about 1/diameter² or more. The shift lies far under
     # it, but above the round-off in the matrix.
-    diameter = np.linalg.norm(bounding_box(mesh)[1])
+    diameter = np.linalg.norm(np.subtract(*bounding_box(mesh)))
     shift = max(
         1e-7 / float(diameter) ** 2, 1e-14 * (laplacian.getDiagonal() / mass.getDiagonal()).sum() / V.dim()
     )

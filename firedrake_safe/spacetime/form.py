@@ -8,15 +8,12 @@ from functools import reduce
 from math import inf
 from numbers import Real
 
-import numpy as np
 import ufl
 from firedrake import Constant
-from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 from ufl.classes import CellVertices
 from ufl.core.expr import Expr
 
-from firedrake_safe._boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._cell_means import cell_mean
 from firedrake_safe._coefficients import Coefficient
 from firedrake_safe.fitting.eafe import edge_averaged
@@ -94,14 +91,6 @@ def spacetime_form(
     for carrier, ds in [(ageing, ufl.ds(mesh)), *((flow, outlet) for outlet in outlets)]:
         form += outflow_form(u, v, space, carrier, ds, lumped=scheme == "eafe")
     return form
-
-
-def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest value of each coordinate, over all ranks."""
-    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    bounds = np.array([(-points).max(axis=0, initial=-inf), points.max(axis=0, initial=-inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    return -bounds[0], bounds[1]
 
 
 def _check_spaces(u: Expr, v: Expr) -> Space:

@@ -10,8 +10,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
+from firedrake_safe._boundaries import bounding_box
 from firedrake_safe._elements import family_and_degree, variants
-from firedrake_safe.spacetime.form import bounding_box
 
 ROUND_OFF = 1e-9
 
