@@ -50,7 +50,8 @@ def build_tables(flux_space: FormSpace, degree: int, points: np.ndarray) -> Tabl
         values.append(_padded(_padded(unsorted.transpose(0, 2, 1).reshape(len(columns), -1)).T).T)
 
     top_modes = _padded(_top_modes(dimension, form_degree - 1, degree, points))
-    contour = _contour(16 if degree <= 3 else 24)
+    # The poles grow in order with both degrees, and need a finer contour.
+    contour = _contour(16 if degree + form_degree <= 4 else 24 if degree <= 4 else 32)
     sizes = {
         "DIMENSION": dimension,
         "SHIFT": SHIFT,
