@@ -53,7 +53,7 @@ def as_conditions(bcs: Conditions, space: WithGeometry) -> list[DirichletBC]:
         while whole != space and whole.parent is not None:
             whole = whole.parent
         if whole != space:
-            raise ValueError("bcs holds a condition on another space; pass the conditions of the solve.")
+            raise ValueError("bcs must be conditions on the space of the problem, not on another space.")
     return conditions
 
 

@@ -1,7 +1,6 @@
 """What the operators of this package need to know about forms and boundary conditions."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -13,8 +12,6 @@ from mpi4py import MPI
 from firedrake_safe._boundaries import bounding_box
 from firedrake_safe._internals import data_sources, data_versions
 
-Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
-
 
 def space_of_matrix(form: ufl.Form, name: str) -> WithGeometry:
     """Return the one space of a bilinear form's test and trial functions."""
@@ -24,19 +21,6 @@ def space_of_matrix(form: ufl.Form, name: str) -> WithGeometry:
     if test != trial or len(test) > 1:
         raise ValueError(f"{name} must have its trial and test functions in one space that is not mixed.")
     return test
-
-
-def as_conditions(bcs: Conditions, V: WithGeometry) -> tuple[DirichletBC, ...]:
-    """Return the boundary conditions as a tuple."""
-    # A DirichletBC iterates over itself.
-    conditions: tuple = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
-    for bc in conditions:
-        if not isinstance(bc, DirichletBC):
-            raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}.")
-        space = bc.function_space()
-        if (space if space.component is None else space.parent) != V:
-            raise ValueError("bcs must be conditions on the space that is solved for.")
-    return conditions
 
 
 def check_space(function: Function | Cofunction, V: WithGeometry, name: str) -> None:

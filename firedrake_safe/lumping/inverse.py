@@ -8,7 +8,8 @@ from pyadjoint import annotate_tape, stop_annotating
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from firedrake_safe.lumping._forms import Conditions, Watch, as_conditions, check_space, space_of_matrix
+from firedrake_safe._boundaries import Conditions, as_conditions
+from firedrake_safe.lumping._forms import Watch, check_space, space_of_matrix
 from firedrake_safe.lumping.blocks import BlockInverse
 from firedrake_safe.lumping.measure import dx_lumped
 

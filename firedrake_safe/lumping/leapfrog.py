@@ -12,15 +12,8 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from scipy.linalg import eigvalsh_tridiagonal
 
-from firedrake_safe.lumping._forms import (
-    Conditions,
-    Watch,
-    as_conditions,
-    check_space,
-    free_unknowns,
-    noise,
-    space_of_matrix,
-)
+from firedrake_safe._boundaries import Conditions, as_conditions
+from firedrake_safe.lumping._forms import Watch, check_space, free_unknowns, noise, space_of_matrix
 from firedrake_safe.lumping.inverse import LumpedInverse
 
 # From a random start, m steps miss the largest of n eigenvalues by a share ε with a probability of
@@ -160,7 +153,7 @@ class Leapfrog:
         return float(dt)
 
 
-def _prescribed_size(bcs: tuple[DirichletBC, ...], V: WithGeometry) -> float:
+def _prescribed_size(bcs: list[DirichletBC], V: WithGeometry) -> float:
     values = Function(V)
     with stop_annotating():
         for bc in bcs:

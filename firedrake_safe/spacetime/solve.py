@@ -1,17 +1,18 @@
 """Solve in space-time from a mesh of space and a list of times, which also serves three dimensions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 import petsctools
-from firedrake import Constant, ConvergenceError, DirichletBC, Function, TestFunction
+from firedrake import Constant, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_safe._boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
 from firedrake_safe._coefficients import Coefficient, as_expression, check_cell_values
+from firedrake_safe._linear_system import solve_system
 from firedrake_safe.fitting.field import space_of
 from firedrake_safe.solvers import EAFE_PARAMETERS
 from firedrake_safe.spacetime.equation import Equation
@@ -28,7 +29,7 @@ def spacetime_solve(
     reaction: Coefficient = 0,
     source: Coefficient = 0,
     time: Constant | None = None,
-    bcs: DirichletBC | Iterable[DirichletBC] = (),
+    bcs: Conditions = None,
     outflow: BoundaryIds | None = None,
     scheme: str = "streamline",
     solver_parameters: dict | None = None,
@@ -78,9 +79,7 @@ def spacetime_solve(
     time = Constant(0) if time is None else time
     if not isinstance(time, Constant) or time.ufl_shape:
         raise TypeError(f"time must be the scalar Constant that the coefficients depend on, not {time!r}.")
-    bcs = [bcs] if isinstance(bcs, DirichletBC) else list(bcs)
-    if any(bc.function_space() != V for bc in bcs):
-        raise ValueError("bcs must be DirichletBCs on V.")
+    bcs = as_conditions(bcs, V)
     outlets = [] if outflow is None else boundary_measures(outflow, "outflow", space.mesh)
 
     time_before = float(time)
@@ -164,13 +163,6 @@ def _solve(
     fixed_rows = (matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType)
     matrix.zeroRowsColumns(fixed_rows, matrix.getDiagonal().norm(PETSc.NormType.INFINITY))
 
-    solver, change = PETSc.KSP().create(matrix.comm), lifted.duplicate()
-    solver.setOperators(matrix)
-    options.set_from_options(solver)
-    with options.inserted_options():
-        solver.solve(residual, change)
-    if solver.getConvergedReason() < 0:
-        raise ConvergenceError(
-            f"The space-time solve failed, for PETSc's reason {solver.getConvergedReason()}."
-        )
+    change = lifted.duplicate()
+    solve_system(matrix, residual, change, options, "space-time")
     values[~fixed] = change.array_r.reshape(values.shape)[~fixed]

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import ConvergenceError, DirichletBC, Function, PETSc, assemble, inject
+from firedrake import DirichletBC, Function, PETSc, assemble, inject
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS
-from firedrake.solving_utils import KSPReasons, set_defaults
+from firedrake.solving_utils import set_defaults
 from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.equation import Equation
 
 from firedrake_safe._coefficients import Coefficient
+from firedrake_safe._linear_system import solve_system
 from firedrake_safe.upwinding.levels import Levels
 
 
@@ -136,13 +137,4 @@ def _solve(
     if parameters.pop("mat_type") != "aij":
         raise ValueError("solver_parameters: the coarse matrix is always assembled, so leave out mat_type.")
     options = OptionsManager(parameters, prefix, default_prefix="upwinded")
-    solver = PETSc.KSP().create(matrix.comm)
-    solver.setOperators(matrix)
-    options.set_from_options(solver)
-    with options.inserted_options():
-        solver.solve(load, x)
-    if (reason := solver.getConvergedReason()) < 0:
-        raise ConvergenceError(
-            f"The coarse system failed to converge after {solver.getIterationNumber()} iterations, "
-            f"with reason {KSPReasons[reason]}."
-        )
+    solve_system(matrix, load, x, options, "coarse")
