@@ -10,10 +10,11 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, checkpointing
-from firedrake.assemble import BaseFormAssembler
+from firedrake.assemble import BaseFormAssembler, ExplicitMatrixAssembler, ParloopBuilder
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.mg.ufl_utils import ReconstructIntegrand
+from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_derivatives import (
@@ -146,3 +147,14 @@ def outermost_reference_derivatives(form: ufl.Form) -> set[Expr]:
         if isinstance(node, _EarlyReferenceGrad)
     }
     return nodes - {node.ufl_operands[0] for node in nodes}
+
+
+def add_element_matrices(form: ufl.Form, parameters: dict, result: op2.Dat, cells: op2.Map) -> None:
+    """Run the kernels of a bilinear form of cell integrals, and keep each cell's matrix apart."""
+    assembler = ExplicitMatrixAssembler(form, form_compiler_parameters=parameters)
+    for kernel, subdomain in assembler.local_kernels:
+        named = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
+        builder = ParloopBuilder(form, (), kernel, subdomain, named, diagonal=False)
+        inputs = map(builder._as_parloop_arg, kernel.kinfo.arguments[1:])
+        reads = (a.data(op2.READ, getattr(a, "map_", None)) for a in inputs)
+        op2.par_loop(kernel.kinfo.kernel, builder._iterset, result(op2.INC, cells), *reads)

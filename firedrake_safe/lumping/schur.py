@@ -3,15 +3,14 @@
 import warnings
 
 import numpy as np
-import ufl
-from firedrake import DirichletBC, PCBase, assemble
+from firedrake import PCBase
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from firedrake_safe.lumping._forms import free_unknowns
 from firedrake_safe.lumping.blocks import BlockInverse
-from firedrake_safe.lumping.multigrid import schur_solver
+from firedrake_safe.lumping.complement import eliminate, transposed_product
+from firedrake_safe.lumping.multigrid import has_two_levels, schur_solver
 
 # The whole solver for Darcy flow, and for the Hodge-Laplace problem of every form degree.
 LUMPED_SCHUR_PARAMETERS = {
@@ -64,53 +63,41 @@ class LumpedSchurPC(PCBase):
             [operator.createSubMatrix(rows, columns) for columns in self._fields] for rows in self._fields
         )
         self._inverse.update(mass)
-        self._lower, corner = _assembled(lower), _assembled(corner)
-        if self._lower is None:
-            raise ValueError("LumpedSchurPC needs a second equation that holds the first field.")
-        self._upper = _mirrored(self._lower, upper) or _assembled(upper)
-        with PETSc.Log.Event("LumpedSchurProduct"):
-            schur = self._lower @ (self._inverse.matrix @ self._upper)
-            schur.scale(-1)
-            if corner is not None:
-                schur.axpy(1, corner, PETSc.Mat.Structure.UNKNOWN)
-
-        # Row by row, as the rows of essential conditions are positive under either convention.
-        self._signs = schur.getDiagonal()
-        self._signs.array[:] = np.where(self._signs.array_r.real < 0, -1, 1)
-        schur.diagonalScale(self._signs)
-        symmetric = _is_symmetric(schur)
+        prefix, V = pc.getOptionsPrefix() or "", self._space[1].collapse()
+        may_factor = has_two_levels(V, prefix + self.prefix)
+        self._schur = eliminate(V, self._inverse.matrix, (upper, lower, corner), may_factor=may_factor)
+        schur, symmetric = self._schur.operator, self._schur.symmetric
         nullspace = self._restrict(operator.getNullSpace())
-        left = self._restrict(operator.getTransposeNullSpace(), self._signs)
+        left = self._restrict(operator.getTransposeNullSpace(), self._schur.signs)
         if nullspace:
             schur.setNullSpace(nullspace)
         if left or (nullspace and symmetric):
             schur.setTransposeNullSpace(left or nullspace)
 
-        prefix = pc.getOptionsPrefix() or ""
         self._is_whole_solver = PETSc.Options(prefix).getString("ksp_type", "") in ("preonly", "none")
         # Whoever gives a transpose null space asks for the load to be projected.
         self._unbalanced = nullspace if self._is_whole_solver and symmetric and not left else None
         self.destroy(pc)
-        self.ksp = schur_solver(schur, self._space[1].collapse(), prefix + self.prefix, symmetric=symmetric)
+        self.ksp = schur_solver(self._schur, prefix + self.prefix)
         self.ksp.incrementTabLevel(1, parent=pc)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the system for the right side x."""
         inverse, (f, g) = self._inverse.matrix, self._split(x)
         u = g.duplicate()
-        load = self._signs * (g - self._lower @ (inverse @ f))
+        load = self._schur.signs * (g - self._schur.lower @ (inverse @ f))
         if self._unbalanced:
             _warn_if_unbalanced(load, self._unbalanced)
         self.ksp.solve(load, u)
-        self._finish(pc, y, inverse @ (f - self._upper @ u), u)
+        self._finish(pc, y, inverse @ (f - self._schur.upper @ u), u)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the transposed system."""
         inverse, (f, g) = self._inverse.matrix, self._split(x)
         u = g.duplicate()
-        self.ksp.solveTranspose(g - _transposed(self._upper, _transposed(inverse, f)), u)
-        u *= self._signs
-        self._finish(pc, y, _transposed(inverse, f - _transposed(self._lower, u)), u)
+        self.ksp.solveTranspose(g - transposed_product(self._schur.upper, transposed_product(inverse, f)), u)
+        u *= self._schur.signs
+        self._finish(pc, y, transposed_product(inverse, f - transposed_product(self._schur.lower, u)), u)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Print the inverse of the first block, and the solver of the Schur complement."""
@@ -158,42 +145,6 @@ class LumpedSchurPC(PCBase):
         return PETSc.NullSpace().create(vectors=basis, comm=self._space.comm)
 
 
-def _assembled(block: PETSc.Mat) -> PETSc.Mat | None:
-    """Return a block of the operator as an AIJ matrix, or None if it is matrix-free and zero."""
-    if block.getType() != "python":
-        return block.convert("aij", PETSc.Mat()) if "baij" in block.getType() else block
-    context = block.getPythonContext()
-    if not all(isinstance(bc, DirichletBC) for bc in (*context.bcs, *context.bcs_col)):
-        raise ValueError('With an EquationBC, LumpedSchurPC needs the mat_type "aij" or "nest".')
-    test, trial = (argument.function_space() for argument in context.a.arguments())
-    if isinstance(context.a, ufl.ZeroBaseForm) or context.a.empty():
-        if not (context.on_diag and context.row_bcs):
-            return None
-        matrix = PETSc.Mat().createAIJ(block.getSizes(), nnz=(1, 0), comm=block.comm)
-        matrix.setDiagonal(1 - free_unknowns(test, context.row_bcs))
-        return matrix
-    options = {"mat_type": "aij", "form_compiler_parameters": context.fc_params}
-    if context.on_diag:
-        return assemble(context.a, bcs=context.row_bcs, **options).petscmat
-    matrix = assemble(context.a, **options).petscmat
-    if context.row_bcs or context.col_bcs:
-        matrix.diagonalScale(free_unknowns(test, context.row_bcs), free_unknowns(trial, context.col_bcs))
-    return matrix
-
-
-def _mirrored(lower: PETSc.Mat, upper: PETSc.Mat) -> PETSc.Mat | None:
-    """Return ± the transpose of `lower` if the matrix-free `upper` is that, which saves an assembly."""
-    if upper.getType() == "python":
-        probe = _random_vector(upper)
-        wanted, offered = upper @ probe, _transposed(lower, probe)
-        for sign in (1, -1):
-            if (wanted - sign * offered).norm(PETSc.NormType.MAX) <= 1e-13 * wanted.norm(PETSc.NormType.MAX):
-                transpose = lower.transpose(PETSc.Mat())
-                transpose.scale(sign)
-                return transpose
-    return None
-
-
 def _warn_if_unbalanced(load: PETSc.Vec, nullspace: PETSc.NullSpace) -> None:
     if np.linalg.norm(load.mDot(nullspace.getVecs())) > 1e-3 * load.norm():
         warnings.warn(
@@ -201,22 +152,3 @@ def _warn_if_unbalanced(load: PETSc.Vec, nullspace: PETSc.NullSpace) -> None:
             "solves for its projection. Balance the sources, or pass transpose_nullspace to accept that.",
             stacklevel=1,
         )
-
-
-def _random_vector(matrix: PETSc.Mat) -> PETSc.Vec:
-    vector = matrix.createVecRight()
-    vector.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, vector.local_size)
-    return vector
-
-
-def _transposed(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
-    result = matrix.createVecRight()
-    matrix.multTranspose(vector, result)
-    return result
-
-
-def _is_symmetric(matrix: PETSc.Mat) -> bool:
-    """Compare the matrix with its transpose on a random vector, each row on its own scale."""
-    probe, scale = _random_vector(matrix), matrix.getDiagonal()
-    defect = matrix @ probe - _transposed(matrix, probe)
-    return (abs(defect) - 1e-8 * abs(scale)).max()[1] <= 0

@@ -1,0 +1,83 @@
+"""Matrices as dense blocks, cell by cell.
+
+Firedrake finds the pattern of a matrix by hashing every entry, and stores the zeros of a lumped one. For
+the blocks of a lumped system that takes longer than the solve.
+"""
+
+import numpy as np
+import ufl
+from firedrake import DirichletBC, FunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+from firedrake_safe._internals import add_element_matrices
+
+
+def is_cellwise(operator: PETSc.Mat) -> bool:
+    """Say whether an operator is matrix-free, from integrals over the cells of one mesh, and on Qtilde."""
+    if operator.getType() != "python":
+        return False
+    context = operator.getPythonContext()
+    form = context.a
+    if not isinstance(form, ufl.Form) or form.base_form_operators():
+        return False
+    spaces = [argument.function_space() for argument in form.arguments()]
+    return (
+        {integral.integral_type() for integral in form.integrals()} == {"cell"}
+        and len(ufl.domain.extract_domains(form)) == 1
+        and all(isinstance(bc, DirichletBC) for bc in (*context.bcs, *context.bcs_col))
+        and all(V.block_size == 1 and not V.boundary_set for V in spaces)
+        and spaces[1].ufl_element().family() in ("QtildeE", "QtildeF")
+    )
+
+
+def element_matrices(operator: PETSc.Mat) -> np.ndarray:
+    """Return the matrix of a cellwise operator in each cell of this rank, without essential conditions."""
+    context = operator.getPythonContext()
+    rows, columns = (argument.function_space().cell_node_map().arity for argument in context.a.arguments())
+    cells = FunctionSpace(context.a.ufl_domain(), "DG", 0)
+    result = op2.Dat(cells.node_set ** (rows * columns), dtype=PETSc.ScalarType)
+    add_element_matrices(context.a, context.fc_params, result, cells.cell_node_map())
+    return result.data_ro.reshape(-1, rows, columns)
+
+
+def tabulate(V: WithGeometry, points: np.ndarray) -> np.ndarray:
+    """Return the reference basis of a scalar space, by function and point."""
+    return V.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
+
+
+def sum_of_blocks(
+    blocks: np.ndarray, test: WithGeometry, rows: np.ndarray, trial: WithGeometry, columns: np.ndarray
+) -> PETSc.Mat:
+    """Return the sum of dense blocks, each in the rows and columns that have these global numbers."""
+    counts, domain = test.dof_dset.layout_vec.duplicate(), trial.dof_dset.layout_vec
+    counts.setValues(rows, np.full(rows.size, columns.shape[1]), addv=True)
+    counts.assemble()
+    lengths = counts.array_r.real.astype(PETSc.IntType)
+    room = np.minimum(lengths, domain.local_size), np.minimum(lengths, domain.size - domain.local_size)
+    matrix = PETSc.Mat().createAIJ((counts.getSizes(), domain.getSizes()), nnz=room, comm=test.comm)
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    if len(blocks):
+        matrix.setValuesRCV(rows, columns, blocks, addv=True)
+    matrix.assemble()
+    return matrix
+
+
+def unknowns_by_cell(V: WithGeometry) -> np.ndarray:
+    """Return the global numbers of the unknowns in each cell of this rank, in the element's order."""
+    size, cells = V.cell_node_map().arity, FunctionSpace(V.mesh(), "DG", 0)
+    numbers = op2.Dat(V.dof_dset, dtype=PETSc.IntType)
+    numbers.data_wo[:] = np.arange(*V.dof_dset.layout_vec.getOwnershipRange())
+    result = op2.Dat(cells.node_set**size, dtype=PETSc.IntType)
+    code = f"""
+        void copy(PetscInt *to, const PetscInt *from) {{
+            for (int i = 0; i < {size}; i++) to[i] = from[i];
+        }}"""
+    op2.par_loop(
+        op2.Kernel(code, "copy"),
+        V.mesh().cell_set,
+        result(op2.WRITE, cells.cell_node_map()),
+        numbers(op2.READ, V.cell_node_map()),
+    )
+    return result.data_ro.reshape(-1, size)
