@@ -11,13 +11,13 @@ from firedrake import AbstractExternalOperator, Function, FunctionSpace, TensorF
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from fiat_ext.simplex import FormSpace
 from firedrake_safe import _internals
 from firedrake_safe._coefficients import check_cell_values, evaluate_on_cells
+from firedrake_safe._watch import Watch
 from firedrake_safe.fitting.kernels import Tables, run_on_cells
 from firedrake_safe.fitting.remainder_tables import build_tables
 
@@ -62,8 +62,9 @@ def _tables(flux_space: FormSpace, degree: int, points: tuple) -> Tables:
     return build_tables(flux_space, degree, np.array(points))
 
 
-# For each operand that is still in use: the versions of its data, and the remainders made from them.
-_results: WeakKeyDictionary[Expr, dict[Recipe, tuple[list, Function]]] = WeakKeyDictionary()
+# The remainders of each operand that is still in use. At zero velocity one operand can serve many meshes.
+_results: WeakKeyDictionary[Expr, dict[tuple[Recipe, MeshGeometry], tuple[Watch, Function]]]
+_results = WeakKeyDictionary()
 
 
 class Remainders(AbstractExternalOperator):
@@ -78,13 +79,14 @@ class Remainders(AbstractExternalOperator):
     def evaluate(self, **options: Any) -> Function:
         """Return the remainders for the present values of the operand."""
         (operand,), recipe, space = self.ufl_operands, self.operator_data, self.function_space()
-        known = _results.setdefault(operand, {})
-        versions = _internals.data_versions(_internals.data_sources(operand, space.mesh()))
-        old_versions, result = known.get(recipe) or (None, Function(space))
-        if space.comm.allreduce(versions != old_versions, MPI.LOR):
+        known, mesh = _results.setdefault(operand, {}), space.mesh()
+        if (recipe, mesh) not in known:
+            known[recipe, mesh] = Watch(operand, mesh), Function(space)
+        watch, result = known[recipe, mesh]
+        if watch.changed():
             with stop_annotating(), PETSc.Log.Event("SAFERemainders"):
                 _compute(result, operand, recipe)
-            known[recipe] = (versions, result)
+            watch.reset()
         return result
 
     def differentiate(self, variation: Expr) -> Expr:

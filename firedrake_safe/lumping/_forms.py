@@ -7,10 +7,8 @@ import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, SpatialCoordinate, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_safe._boundaries import bounding_box
-from firedrake_safe._internals import data_sources, data_versions
 
 
 def space_of_matrix(form: ufl.Form, name: str) -> WithGeometry:
@@ -43,24 +41,6 @@ def free_unknowns(V: WithGeometry, bcs: Iterable[DirichletBC]) -> PETSc.Vec:
         bc.zero(mask)
     with mask.dat.vec_ro as vector:
         return vector.copy()
-
-
-class Watch:
-    """Notice when the coefficients, the constants or the mesh of a form have been written to."""
-
-    def __init__(self, form: ufl.Form) -> None:
-        meshes = [part for domain in ufl.domain.extract_domains(form) for part in domain.meshes]
-        self._sources = data_sources(form, *meshes)
-        self._comm = meshes[0].comm
-        self._seen: list | None = None
-
-    def changed(self) -> bool:
-        """Say whether any rank has written since `reset`."""
-        return self._comm.allreduce(data_versions(self._sources) != self._seen, MPI.LOR)
-
-    def reset(self) -> None:
-        """Take the present values as seen."""
-        self._seen = data_versions(self._sources)
 
 
 def noise(V: WithGeometry, seed: int) -> PETSc.Vec:

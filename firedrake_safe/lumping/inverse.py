@@ -9,7 +9,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from firedrake_safe._boundaries import Conditions, as_conditions
-from firedrake_safe.lumping._forms import Watch, check_space, space_of_matrix
+from firedrake_safe._watch import Watch
+from firedrake_safe.lumping._forms import check_space, space_of_matrix
 from firedrake_safe.lumping.blocks import BlockInverse
 from firedrake_safe.lumping.measure import dx_lumped
 

@@ -13,7 +13,8 @@ from pyadjoint import annotate_tape, stop_annotating
 from scipy.linalg import eigvalsh_tridiagonal
 
 from firedrake_safe._boundaries import Conditions, as_conditions
-from firedrake_safe.lumping._forms import Watch, check_space, free_unknowns, noise, space_of_matrix
+from firedrake_safe._watch import Watch
+from firedrake_safe.lumping._forms import check_space, free_unknowns, noise, space_of_matrix
 from firedrake_safe.lumping.inverse import LumpedInverse
 
 # From a random start, m steps miss the largest of n eigenvalues by a share ε with a probability of

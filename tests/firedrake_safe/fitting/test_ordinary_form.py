@@ -185,3 +185,11 @@ def test_coefficients_outside_the_subdomain_do_not_matter():
         as_scipy(safe_form(u, v, diffusion=d, velocity=(9, 2), dx=dx(7))) for d in (0.5 - x, abs(0.5 - x))
     ]
     assert abs(matrices[0] - matrices[1]).max() < 1e-14 < abs(matrices[0]).max()
+
+
+def test_forms_on_two_meshes_may_share_their_coefficients():
+    data = {"diffusion": Constant(2), "velocity": as_vector([0, 0])}
+    spaces = [FunctionSpace(UnitSquareMesh(n, n), "CG", 2) for n in (2, 3)]
+    for a in [safe_form(TrialFunction(V), TestFunction(V), **data) for V in spaces]:
+        v, u = a.arguments()
+        assert abs(as_scipy(a) - 2 * as_scipy(inner(grad(u), grad(v)) * dx)).max() < 1e-13
