@@ -58,10 +58,11 @@ def unbroken(element: BrokenElement) -> FiniteElementBase:
     return element._element
 
 
-def register_cellwise_operator(operator: type) -> None:
+def register_cellwise_operator(operator: type, refusal: str) -> None:
     """Have UFL call `differentiate`, and multigrid `on_mesh`, of an external operator with one operand.
 
-    UFL's own rule would make a Jacobian the product of two global matrices.
+    UFL's own rule would make a Jacobian the product of two global matrices. `refusal` is the message
+    for a user who hands the operator straight to the form compiler.
     """
 
     @GateauxDerivativeRuleset.process.register(operator)
@@ -72,6 +73,11 @@ def register_cellwise_operator(operator: type) -> None:
     def move_to_level(rules: Any, node: Any) -> Expr:
         mesh = rules.dispatch(node.function_space().mesh(), rules.dispatch)
         return node.on_mesh(mesh, rules(node.ufl_operands[0]))
+
+    # Assembly replaces the operator by its value. What does not would end in "No handler defined".
+    @FunctionPullbackApplier.process.register(operator)
+    def refuse_to_compile(rules: Any, node: Any) -> Expr:
+        raise NotImplementedError(refusal)
 
     # With any external operator in a form, Firedrake stores zeros between all neighbouring cells, which
     # doubles the matrix and the time to solve. It has no hook for this, so narrow it for our forms alone.

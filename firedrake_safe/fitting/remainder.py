@@ -119,7 +119,11 @@ class Remainders(AbstractExternalOperator):
         return Remainders(operand, function_space=space, operator_data=self.operator_data)
 
 
-_internals.register_cellwise_operator(Remainders)
+_internals.register_cellwise_operator(
+    Remainders,
+    "The flux of the schemes 'trimmed' and 'full' can only be assembled: use project in place of "
+    "interpolate, ASMStarPC in place of PatchPC, and no Slate.",
+)
 
 
 def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:

@@ -97,3 +97,10 @@ def test_a_diffusion_that_turns_negative_gives_no_number():
 def test_options_that_do_not_suit_the_space(family, degree, changes, message):
     with pytest.raises(ValueError, match=message):
         form_on(UnitSquareMesh(1, 1), family, degree, **changes)
+
+
+def test_interpolating_the_flux_above_degree_1_names_the_remedy():
+    mesh = UnitSquareMesh(2, 2)
+    flux = safe_flux(Function(FunctionSpace(mesh, "CG", 2)), diffusion=1, velocity=(1, 0))
+    with pytest.raises(NotImplementedError, match="use project in place of interpolate"):
+        Function(VectorFunctionSpace(mesh, "DG", 2)).interpolate(flux)
