@@ -1,7 +1,5 @@
 """The Petrov-Galerkin solve with upwinded test functions."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import ufl
 from firedrake import DirichletBC, Function, PETSc, assemble, inject
@@ -12,6 +10,7 @@ from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.equation import Equation
 
+from firedrake_safe._boundaries import Conditions, as_conditions
 from firedrake_safe._coefficients import Coefficient
 from firedrake_safe._linear_system import solve_system
 from firedrake_safe.upwinding.levels import Levels
@@ -23,7 +22,7 @@ def upwinded_solve(
     *,
     diffusion: Coefficient,
     velocity: Coefficient,
-    bcs: DirichletBC | Sequence[DirichletBC] | None = None,
+    bcs: Conditions = None,
     solver_parameters: dict | None = None,
     options_prefix: str | None = None,
 ) -> Function:
@@ -51,9 +50,7 @@ def upwinded_solve(
         x in the space `coarse`. Agglomerates have no space of their own: there it is Px, in the fine one.
     """
     fine = _space_of(equation)
-    conditions = list(bcs) if isinstance(bcs, Sequence) else [] if bcs is None else [bcs]
-    if not all(isinstance(bc, DirichletBC) and bc.function_space() == fine for bc in conditions):
-        raise ValueError("bcs must be DirichletBCs on the fine space, that of the equation.")
+    conditions = as_conditions(bcs, fine)
     levels = Levels([coarse], fine, "coarse", flat=True)
     weights = levels.weights(diffusion, velocity)
     # On closed forms a vector equation has no convection, and upwinding them makes it unstable.

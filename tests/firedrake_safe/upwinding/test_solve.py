@@ -193,8 +193,9 @@ def test_bad_input():
         (
             u * v * dx == v * dx,
             {"bcs": DirichletBC(coarse, 0, 1)},
-            "bcs must be DirichletBCs on the fine space",
+            "bcs must be conditions on the space of the problem",
         ),
+        (u * v * dx == v * dx, {"bcs": 0}, "bcs must be a DirichletBC"),
         (u * v * dx == v * dx, {"solver_parameters": {"mat_type": "matfree"}}, "mat_type"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
