@@ -54,7 +54,8 @@ def spacetime_solve(
     scheme
         "streamline" or "eafe".
     solver_parameters, options_prefix
-        PETSc options, as for `solve`. The default is GMRES with algebraic multigrid.
+        PETSc options, as for `solve`. The default `ksp_rtol` is 1e-10. Unless they name a `ksp_type` or
+        a `pc_type`, they add to `EAFE_PARAMETERS`: GMRES with algebraic multigrid.
 
     Returns
     -------
@@ -103,15 +104,18 @@ def spacetime_solve(
     for bc in bcs:
         fixed[bc.nodes] = True
     values = np.column_stack([function.dat.data_ro for function in solution])
-    options = petsctools.OptionsManager(
-        {**EAFE_PARAMETERS, "ksp_rtol": 1e-10} if solver_parameters is None else solver_parameters,
-        options_prefix,
-        "spacetime",
-    )
+    options = petsctools.OptionsManager(_with_defaults(solver_parameters), options_prefix, "spacetime")
     _solve(matrix, load, values, fixed[: len(values)], options)
     for function, column in zip(solution, values.T, strict=True):
         function.dat.data_wo[:] = column
     return solution
+
+
+def _with_defaults(parameters: dict | None) -> dict:
+    """Fill in what the user has left open: to ask for a monitor must not change the solution."""
+    given = petsctools.flatten_parameters(parameters or {})
+    method = {} if given.keys() & {"ksp_type", "pc_type"} else EAFE_PARAMETERS
+    return {**method, "ksp_rtol": 1e-10, **given}
 
 
 @PETSc.Log.EventDecorator("SAFESpacetimeAssemble")

@@ -69,3 +69,14 @@ def test_options_and_bad_input():
         spacetime_solve(V, [0, 1], velocity=(1, 0, 0, 1), **data)
     with pytest.raises(ValueError, match="^V must be CG1"):
         spacetime_solve(V.reconstruct(degree=2), [0, 1], **data)
+
+
+@pytest.mark.parametrize("parameters", [{}, {"ksp": {"converged_reason": None}}, {"pc_type": "ilu"}])
+def test_other_options_do_not_loosen_the_tolerance(parameters):
+    V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    data = {"initial": 1, "diffusion": 1, "source": 1, "bcs": DirichletBC(V, 1, 1)}
+    solution, direct = (
+        spacetime_solve(V, [0, 0.5, 1], solver_parameters=options, **data)[-1]
+        for options in (parameters, {"ksp_type": "preonly", "pc_type": "lu"})
+    )
+    assert errornorm(direct, solution) < 1e-8
