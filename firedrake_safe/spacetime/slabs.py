@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from numbers import Integral
 
 import numpy as np
-from firedrake import Function, PointEvaluator, ProgressBar, SpatialCoordinate, VectorFunctionSpace
+from firedrake import Constant, Function, PointEvaluator, ProgressBar, SpatialCoordinate, VectorFunctionSpace
 from firedrake.exceptions import VertexOnlyMeshMissingPointsError
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_safe._boundaries import bounding_box
 from firedrake_safe._elements import family_and_degree, variants
@@ -16,8 +16,10 @@ from firedrake_safe._elements import family_and_degree, variants
 ROUND_OFF = 1e-9
 
 
-def time_slice(u: Function, time: float, V: WithGeometry) -> Function:
+def time_slice(u: Function, time: float | Constant, V: WithGeometry) -> Function:
     """Return x ↦ u(x, time), interpolated on a mesh of space alone.
+
+    The result is not recorded by `firedrake.adjoint`.
 
     Parameters
     ----------
@@ -33,6 +35,7 @@ def time_slice(u: Function, time: float, V: WithGeometry) -> Function:
         raise ValueError(
             "V must be a FunctionSpace on a mesh of space alone, with one coordinate less than u's."
         )
+    time = float(time)
     low, high = (bound[-1] for bound in bounding_box(mesh))
     if not low - ROUND_OFF * (high - low) <= time <= high + ROUND_OFF * (high - low):
         raise ValueError(f"time is {time}; give one from {low:g} to {high:g}, which u's mesh spans.")
@@ -86,9 +89,15 @@ def time_slabs(
         )
     nodes = _nodes(initial.function_space(), "initial")
     first = nodes[:, -1] < low + ROUND_OFF * (high - low)
+    if not mesh.comm.allreduce(int(first.sum())):
+        raise ValueError("initial has no nodes at the mesh's first time to hand a value to; put it in CG.")
     times = mesh.coordinates.dat.data_ro[:, -1].copy()
 
     def march() -> Iterator[tuple[float, float]]:
+        if count > 1 and annotate_tape():
+            raise NotImplementedError(
+                "firedrake.adjoint cannot record time_slabs; solve on one mesh that spans the whole interval."
+            )
         shift = 0.0
         for slab in (
             ProgressBar("Time slabs", comm=mesh.comm).iter(range(count)) if progress else range(count)

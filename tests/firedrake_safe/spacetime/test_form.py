@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import *
+from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
 from firedrake_safe import spacetime_form, time_slabs, time_slice
 from helpers import crooked_mesh, l2_norm, rates, shake
@@ -128,14 +129,29 @@ def test_slabs_agree_with_one_solve(scheme):
 
 
 @pytest.mark.parallel([1, 3])
+def test_slabs_are_refused_where_the_handover_would_be_lost():
+    solver, u, initial = plume(UnitSquareMesh(4, 4), "streamline")
+    with pytest.raises(ValueError, match="^initial has no nodes at the mesh's first time"):
+        time_slabs(solver.solve, u, Function(FunctionSpace(u.function_space().mesh(), "DG", 1)), 2)
+    with set_working_tape():
+        continue_annotation()
+        try:
+            with pytest.raises(NotImplementedError, match="cannot record time_slabs"):
+                list(time_slabs(solver.solve, u, initial, 2))
+        finally:
+            pause_annotation()
+
+
+@pytest.mark.parallel([1, 3])
 def test_a_slice_of_a_polynomial_is_exact():
     mesh, plane = crooked_mesh(3, 3), crooked_mesh(2, 4)
     x, y, t = SpatialCoordinate(mesh)
     u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(x * t + y**2)
     x, y = SpatialCoordinate(plane)
     assert l2_norm(time_slice(u, 0.37, FunctionSpace(plane, "CG", 2)) - (0.37 * x + y**2)) < 1e-12
-    with pytest.raises(ValueError, match="^time is 1.01; give one from 0 to 1"):
-        time_slice(u, 1.01, FunctionSpace(plane, "CG", 1))
+    for late in 1.01, Constant(1.01):
+        with pytest.raises(ValueError, match="^time is 1.01; give one from 0 to 1"):
+            time_slice(u, late, FunctionSpace(plane, "CG", 1))
     with pytest.raises(ValueError, match="nodes of V's mesh lie outside"):
         time_slice(u, 0.5, FunctionSpace(SquareMesh(2, 2, 2), "CG", 1))
 
