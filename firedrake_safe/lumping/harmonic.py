@@ -107,6 +107,7 @@ def _is_top_form(V: WithGeometry) -> bool:
 
 
 def _free(V: WithGeometry, ids: list) -> PETSc.Vec:
+    V = V.collapse()  # A condition on a field of a mixed space applies to mixed Functions only.
     return free_unknowns(V, [] if _is_top_form(V) else [DirichletBC(V, 0, marker) for marker in ids])
 
 
@@ -139,6 +140,8 @@ def _space_below(V: WithGeometry) -> WithGeometry | None:
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
     if len(V) > 1:
         raise ValueError("V is a mixed space; pass the space of u, as in harmonic_forms(W.sub(1)).")
+    if V.boundary_set:
+        raise ValueError("V is a restricted space; pass the whole one, and its boundary ids as essential.")
     mesh, element = V.mesh(), V.ufl_element()
     if element.family() in ("QtildeE", "QtildeF"):
         raise ValueError(

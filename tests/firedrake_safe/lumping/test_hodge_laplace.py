@@ -112,3 +112,11 @@ def test_bad_input():
             harmonic_forms(V)
     with pytest.raises(ValueError, match="essential names the boundary 7"):
         harmonic_forms(FunctionSpace(mesh, "RTCE", 1), essential=7)
+
+
+def test_harmonic_forms_of_a_field_and_of_a_restricted_space():
+    mesh = UnitSquareMesh(4, 4)
+    V = FunctionSpace(mesh, "N1curl", 1)
+    assert len(harmonic_forms((FunctionSpace(mesh, "CG", 1) * V).sub(1), essential=(1, 2))) == 1
+    with pytest.raises(ValueError, match="^V is a restricted space.*essential"):
+        harmonic_forms(RestrictedFunctionSpace(V, boundary_set=(1, 2)))
