@@ -54,6 +54,11 @@ def as_conditions(bcs: Conditions, space: WithGeometry) -> list[DirichletBC]:
             whole = whole.parent
         if whole != space:
             raise ValueError("bcs must be conditions on the space of the problem, not on another space.")
+        if whole.parent is not None:
+            raise ValueError(
+                "bcs are on a field of a mixed or vector space, but the problem is on that field alone; "
+                "pose both on W.sub(i).collapse()."
+            )
     return conditions
 
 

@@ -105,6 +105,8 @@ def _space_of_form(a: ufl.Form) -> WithGeometry:
     V, other = (argument.function_space() for argument in a.arguments())
     if V != other or V.value_shape or family_and_degree(V.ufl_element()) != ("CG", 1):
         raise ValueError("a must be a form on one scalar CG1 or Q1 space; no other scheme is monotone.")
+    if V.boundary_set:
+        raise ValueError("a is a form on a restricted space; write it on the whole one, and pass bcs.")
     if a.base_form_operators():
         raise ValueError("a holds an external operator; use scheme='eafe', as no other scheme is monotone.")
     if any(integral.integral_type().startswith("interior") for integral in a.integrals()):

@@ -60,13 +60,15 @@ def spacetime_solve(
     Returns
     -------
     list of firedrake.Function
-        The solution at each time, the first included.
+        The solution at each time, the first included. It is not recorded by `firedrake.adjoint`.
     """
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
     space = space_of(TestFunction(V), "V")
     if (space.family, space.degree) != ("CG", 1) or not space.on_simplices:
         raise ValueError("V must be CG1, on tetrahedra, triangles or intervals.")
+    if V.boundary_set:
+        raise ValueError("V is a restricted space; pass the whole one, with bcs.")
     if scheme not in ("streamline", "eafe"):
         raise ValueError(f"scheme must be 'streamline' or 'eafe', not {scheme!r}.")
     instants = np.asarray(times, dtype=float)

@@ -141,7 +141,7 @@ def test_the_same_cells_are_marked_on_three_ranks():
 def test_bad_arguments():
     mesh = UnitSquareMesh(2, 2)
     V, other = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "CG", 2)
-    u, v = TrialFunction(V), TestFunction(V)
+    u, v, restricted = TrialFunction(V), TestFunction(V), RestrictedFunctionSpace(V, boundary_set=[1])
     for call, error, message in [
         (lambda: boundary_flux(u * v * dx, V, 1, bcs=None), TypeError, r"F must .* action\(a, u\) - L"),
         (lambda: boundary_flux(v * dx, Function(V), 1, bcs=None), TypeError, "V must be a FunctionSpace"),
@@ -151,6 +151,7 @@ def test_bad_arguments():
         (lambda: check_monotone(u * v * dx, bcs=DirichletBC(other, 0, 1)), ValueError, "another space"),
         (lambda: check_monotone(v * dx), TypeError, "a must be a bilinear form"),
         (lambda: check_monotone(transport(other, 1, (1, 0))), ValueError, "CG1 or Q1"),
+        (lambda: check_monotone(transport(restricted, 1, (1, 0))), ValueError, "restricted space"),
         (lambda: check_monotone(avg(u) * avg(v) * dS), ValueError, "dS terms"),
         (lambda: check_monotone(Constant(np.nan) * u * v * dx), ValueError, "a is not finite near"),
     ]:

@@ -69,6 +69,11 @@ def test_options_and_bad_input():
         spacetime_solve(V, [0, 1], velocity=(1, 0, 0, 1), **data)
     with pytest.raises(ValueError, match="^V must be CG1"):
         spacetime_solve(V.reconstruct(degree=2), [0, 1], **data)
+    with pytest.raises(ValueError, match="^V is a restricted space"):
+        spacetime_solve(RestrictedFunctionSpace(V, boundary_set=[1]), [0, 1], **data)
+    field = (V * V).sub(1)
+    with pytest.raises(ValueError, match="^bcs are on a field .*collapse"):
+        spacetime_solve(field, [0, 1], bcs=DirichletBC(field, 0, 1), **data)
 
 
 @pytest.mark.parametrize("parameters", [{}, {"ksp": {"converged_reason": None}}, {"pc_type": "ilu"}])
