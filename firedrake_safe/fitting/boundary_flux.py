@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from firedrake import DirichletBC, Function, TestFunction, TrialFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_safe._boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
@@ -15,6 +16,7 @@ from firedrake_safe._elements import family_and_degree
 Part = tuple[str, int | str]
 
 
+@PETSc.Log.EventDecorator("SAFEBoundaryFlux")
 def boundary_flux(F: ufl.BaseForm, V: WithGeometry, boundary: BoundaryIds, *, bcs: Conditions) -> float:
     """Return what leaves through a boundary per unit of time, ∫ (b u − α grad u)·n, as the scheme sees it.
 

@@ -35,6 +35,7 @@ class Monotonicity:
         return "monotone" if self else f"not monotone: {self.count} of {total} cells spoil the matrix"
 
 
+@PETSc.Log.EventDecorator("SAFECheckMonotone")
 def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
     """Tell whether a form gives a monotone matrix, and mark the cells that spoil it.
 

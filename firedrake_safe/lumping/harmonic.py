@@ -18,7 +18,7 @@ ITERATIONS = 8
 
 
 @no_annotations
-@PETSc.Log.EventDecorator("HarmonicForms")
+@PETSc.Log.EventDecorator("LumpedHarmonicForms")
 def harmonic_forms(V: WithGeometry, *, essential: BoundaryIds | None = None) -> list[Function]:
     """Return an L²-orthonormal basis of the discrete harmonic forms.
 

@@ -72,7 +72,7 @@ class Leapfrog:
         self._load = Function(V.dual())
         self._force, self._acceleration = self._assembled.petscmat.createVecs()
 
-    @PETSc.Log.EventDecorator("LeapfrogStep")
+    @PETSc.Log.EventDecorator("LumpedLeapfrogStep")
     def step(self, u: Function, rate: Function, dt: float | Constant) -> None:
         """Advance u and its time derivative `rate` by the time dt, in place."""
         dt = self._check(u, rate, dt)
@@ -106,7 +106,7 @@ class Leapfrog:
                 energy += weight * self._force.dot(vector)
         return float(energy.real)
 
-    @PETSc.Log.EventDecorator("LeapfrogLimit")
+    @PETSc.Log.EventDecorator("LumpedLeapfrogLimit")
     def largest_stable_step(self) -> float:
         """Return a stable step, half a percent under the limit 2/√λ, λ the largest eigenvalue of M⁻¹K."""
         stiffness, inverse = self._stiffness(), self._inverse.petscmat

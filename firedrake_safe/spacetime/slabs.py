@@ -8,6 +8,7 @@ from firedrake import Constant, Function, PointEvaluator, ProgressBar, SpatialCo
 from firedrake.exceptions import VertexOnlyMeshMissingPointsError
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_safe._boundaries import bounding_box
@@ -131,6 +132,7 @@ def _nodes(space: WithGeometry, name: str) -> np.ndarray:
     return nodes.dat.data_ro.reshape(-1, mesh.geometric_dimension)
 
 
+@PETSc.Log.EventDecorator("SAFETimeSlice")
 def _values_at(u: Function, places: np.ndarray, time: float, origin: str) -> np.ndarray:
     points = np.column_stack([places, np.full(len(places), time)])
     try:

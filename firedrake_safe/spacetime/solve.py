@@ -19,6 +19,7 @@ from firedrake_safe.spacetime.equation import Equation
 from firedrake_safe.spacetime.prisms import Prisms
 
 
+@PETSc.Log.EventDecorator("SAFESpacetimeSolve")
 def spacetime_solve(
     V: WithGeometry,
     times: Sequence[float],

@@ -34,6 +34,7 @@ class Levels:
         Whether the agglomerates are polytopes, with a vertex at every corner.
     """
 
+    @PETSc.Log.EventDecorator("SAFEUpwindedLevels")
     def __init__(
         self, coarse: list[WithGeometry | Function], fine: WithGeometry, name: str, *, flat: bool
     ) -> None:
@@ -74,6 +75,7 @@ class Levels:
             )
         return weights
 
+    @PETSc.Log.EventDecorator("SAFEUpwindedBases")
     def prolongations(self, weights: Weights, upwind_closed_forms: bool) -> list[PETSc.Mat]:
         """Return the matrix from each level to the next finer one."""
         if self.polynomials is None:

@@ -9,6 +9,7 @@ from firedrake_safe._coefficients import Coefficient
 from firedrake_safe.upwinding.levels import Levels
 
 
+@PETSc.Log.EventDecorator("SAFEUpwindedProlongation")
 def upwinded_prolongation(
     coarse: WithGeometry | Function,
     fine: WithGeometry,
@@ -52,6 +53,7 @@ def upwinded_prolongation(
     return levels.prolongations(levels.weights(diffusion, velocity), upwind_closed_forms)[0]
 
 
+@PETSc.Log.EventDecorator("SAFEUpwindedHierarchy")
 def upwinded_hierarchy(
     labels: Sequence[Function],
     fine: WithGeometry,

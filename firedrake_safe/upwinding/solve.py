@@ -16,6 +16,7 @@ from firedrake_safe._linear_system import solve_system
 from firedrake_safe.upwinding.levels import Levels
 
 
+@PETSc.Log.EventDecorator("SAFEUpwindedSolve")
 def upwinded_solve(
     equation: Equation,
     coarse: WithGeometry | Function,
