@@ -6,6 +6,17 @@ import pytest
 from firedrake_safe import _version
 from helpers import ROOT, run_script
 
+# Degree 2 brings in our rules for UFL. On one square QtildeF has two components at four points.
+AFTER_THE_IMPORTS = """
+from firedrake import *
+
+V = FunctionSpace(UnitIntervalMesh(2), "CG", 2)
+u, v = Function(V).assign(1), TestFunction(V)
+form = firedrake_safe.safe_form(u, v, diffusion=1, velocity=3)
+print(FunctionSpace(UnitSquareMesh(1, 1, quadrilateral=True), "QtildeF", 1).dim())
+print(assemble(form + 3 * v.dx(0) * dx).dat.norm)
+"""
+
 
 def test_other_systems_are_sent_to_firedrakes_guide(tmp_path):
     release = tmp_path / "os-release"
@@ -33,3 +44,18 @@ def test_an_unsupported_firedrake_gets_a_clear_message(monkeypatch):
 def test_the_elements_do_not_import_firedrake(tmp_path):
     (tmp_path / "script.py").write_text("import sys, fiat_ext; print('firedrake' in sys.modules)")
     assert run_script(tmp_path / "script.py", directory=tmp_path).strip() == "False"
+
+
+@pytest.mark.parametrize(
+    "order",
+    [
+        "firedrake, irksome, fiat_ext, firedrake_safe",
+        "fiat_ext, firedrake_safe, firedrake, irksome",
+        "irksome, firedrake_safe, firedrake, fiat_ext",
+        "fiat_ext, firedrake, irksome, firedrake_safe",
+    ],
+)
+def test_the_order_of_imports_does_not_matter(order, tmp_path):
+    (tmp_path / "script.py").write_text(f"import {order}\n{AFTER_THE_IMPORTS}")
+    dimension, error = run_script(tmp_path / "script.py", directory=tmp_path).split()
+    assert int(dimension) == 8 and float(error) < 1e-12
