@@ -25,3 +25,5 @@ def test_links_lead_somewhere():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))
     assert {*fiat_ext.__all__, *firedrake_safe.__all__} <= listed
+    for cls in firedrake_safe.Leapfrog, firedrake_safe.LumpedInverse:
+        assert {name for name in vars(cls) if not name.startswith("_")} <= listed
