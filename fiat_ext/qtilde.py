@@ -131,13 +131,6 @@ class Qtilde(FiniteElement):
         "point", the default, for the components at the Gauss-Lobatto points. "integral" for the
         moments, which are exact for forms of degree r + 3 in each variable; with "integral(q)",
         as in FIAT, for q degrees more.
-
-    Attributes
-    ----------
-    basis
-        The shape functions, as forms on [−1, 1]ⁿ.
-    proxy
-        The matrix from the components of a form to those of its vector.
     """
 
     def __init__(
@@ -165,6 +158,7 @@ class Qtilde(FiniteElement):
             raise ValueError(f"hdiv=True needs form_degree={dimension - 1}, not {form_degree}.")
 
         space = qtilde_space(dimension, form_degree, degree)
+        # The matrix from the components of a form to those of its vector.
         self.proxy = flux_proxy(dimension) if hdiv else np.eye(space.coefficients.shape[1])
         mapping = "contravariant piola" if hdiv else "covariant piola" if form_degree == 1 else "affine"
         dual = QtildeDualSet(cell, form_degree, degree, self.proxy, variant)
@@ -174,11 +168,12 @@ class Qtilde(FiniteElement):
             self.proxy @ space.tabulate(2 * dual.grid - 1), dual.weights, ((1, 2), (1, 2))
         )
         nodal = np.linalg.solve(vandermonde, space.coefficients.reshape(len(space), -1))
-        self.basis = replace(space, coefficients=nodal.reshape(space.coefficients.shape))
+        # The shape functions, as forms on [−1, 1]ⁿ.
+        self._basis = replace(space, coefficients=nodal.reshape(space.coefficients.shape))
 
     def degree(self) -> int:
         """Return a bound on the total degree of the shape functions."""
-        return self.order * self.basis.dimension
+        return self.order * self._basis.dimension
 
     def value_shape(self) -> tuple[int, ...]:
         """Return the shape of the vector proxy."""
@@ -191,14 +186,14 @@ class Qtilde(FiniteElement):
 
     def tabulate(self, order: int, points: np.ndarray, entity: tuple | None = None) -> dict[Axes, np.ndarray]:
         """Return the derivatives of the basis up to `order`, at points of the cell or of an entity."""
-        dimension = self.basis.dimension
+        dimension = self._basis.dimension
         if entity is not None:
             points = self.ref_el.get_entity_transform(*entity)(points)
         points = np.asarray(points)
         shape = (self.space_dimension(), *self.value_shape(), *points.shape[:-1])
         centred = 2 * points.reshape(-1, dimension) - 1
         return {
-            derivative: (2**total * self.proxy @ self.basis.tabulate(centred, derivative)).reshape(shape)
+            derivative: (2**total * self.proxy @ self._basis.tabulate(centred, derivative)).reshape(shape)
             for total in range(order + 1)
             for derivative in mis(dimension, total)
         }

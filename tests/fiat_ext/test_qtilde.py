@@ -199,7 +199,7 @@ def test_the_integral_variant_keeps_the_moments_and_commutes(n, k, r):
     values = np.tensordot(
         element.proxy @ forms.tabulate(2 * element.dual.grid - 1), element.dual.weights, ((1, 2), (1, 2))
     )
-    interpolant = replace(element.basis, coefficients=np.tensordot(values, element.basis.coefficients, 1))
+    interpolant = replace(element._basis, coefficients=np.tensordot(values, element._basis.coefficients, 1))
     assert np.allclose(moments(interpolant, r, r - 2), moments(forms, r, r - 2), rtol=0, atol=1e-11)
     if k < n:
         expected = trimmed_interpolant(forms.d(), r)
