@@ -18,7 +18,7 @@ def first_call(method, dimension, degree):
         VectorFunctionSpace,
         assemble,
     )
-    from reassembly import supg_form
+    from methods import supg_form
 
     from firedrake_safe import safe_form
 

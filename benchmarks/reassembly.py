@@ -3,16 +3,9 @@
 import time
 
 from firedrake import *
+from methods import supg_form
 
 from firedrake_safe import safe_form
-
-
-def supg_form(u, v, diffusion, velocity):
-    mesh, degree = v.function_space().mesh(), v.ufl_element().degree()
-    tau = cell_avg(CellDiameter(mesh) / (2 * degree * sqrt(dot(velocity, velocity))))
-    residual = dot(velocity, grad(u)) - diffusion * div(grad(u))
-    galerkin = diffusion * inner(grad(u), grad(v)) + dot(velocity, grad(u)) * v
-    return (galerkin + tau * residual * dot(velocity, grad(v))) * dx(degree=2 * degree)
 
 
 def best_times(forms, velocity):

@@ -16,7 +16,12 @@ from firedrake_safe.lumping.leapfrog import Leapfrog
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.lumping.schur import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
 from firedrake_safe.physical import small_cells
-from firedrake_safe.solvers import EAFE_PARAMETERS, HIGH_ORDER_PARAMETERS, VECTOR_PARAMETERS
+from firedrake_safe.solvers import (
+    EAFE_PARAMETERS,
+    HIGH_ORDER_PARAMETERS,
+    RECIRCULATING_PARAMETERS,
+    VECTOR_PARAMETERS,
+)
 from firedrake_safe.spacetime.form import spacetime_form
 from firedrake_safe.spacetime.slabs import time_slabs, time_slice
 from firedrake_safe.spacetime.solve import spacetime_solve
@@ -31,6 +36,7 @@ __all__ = [
     "LowOrderPC",
     "LumpedInverse",
     "LumpedSchurPC",
+    "RECIRCULATING_PARAMETERS",
     "VECTOR_PARAMETERS",
     "boundary_flux",
     "check_monotone",

@@ -1,31 +1,73 @@
 """Ready-made `solver_parameters`: plain dictionaries, to print, change, or override on the command line."""
 
-from firedrake.petsc import PETSc
+import warnings
+
+from firedrake import AssembledPC
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 
-# PETSc's own GAMG does not converge when convection dominates, so without hypre the fallback is ILU.
-_MULTIGRID = {"pc_type": "hypre" if HAS_HYPRE else "bjacobi"}
+# PETSc's own defaults take two to four times as long in three dimensions, and more iterations in a vortex.
+BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": True,
+}
+_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 # Preconditioning from the right makes the tolerance one on the true residual.
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
 
-EAFE_PARAMETERS = {**_GMRES, **_MULTIGRID}
 
-HIGH_ORDER_PARAMETERS = {
-    **_GMRES,
-    "ksp_gmres_restart": 100,
-    "pc_type": "python",
-    "pc_python_type": "firedrake_safe.LowOrderPC",
-    "pmg_mg_levels": {
-        "ksp_type": "richardson",
-        "ksp_max_it": 1,
-        "pc_type": "asm",
-        "sub_pc_type": "ilu",
-        "sub_pc_factor_levels": 2,
-        "sub_pc_factor_mat_ordering_type": "rcm",
-    },
-    "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **_MULTIGRID},
-}
+class WithoutHyprePC(AssembledPC):
+    """The direct solver, with a warning. PETSc's own GAMG does not converge when convection dominates."""
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        """Warn, and factorise."""
+        warnings.warn(
+            "PETSc was built without hypre, so these solver_parameters fall back on the direct solver, "
+            "which needs more time and memory on large meshes. Configure PETSc with --download-hypre.",
+            stacklevel=1,
+        )
+        super().initialize(pc)
+
+
+def _if_hypre(parameters: dict) -> dict:
+    fallback = {"pc_type": "python", "pc_python_type": f"{__name__}.WithoutHyprePC", "assembled": {**_DIRECT}}
+    return _GMRES | (parameters if HAS_HYPRE else fallback)
+
+
+def _low_order(smoother: dict) -> dict:
+    return {
+        "ksp_gmres_restart": 100,
+        "pc_type": "python",
+        "pc_python_type": "firedrake_safe.LowOrderPC",
+        "pmg_mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "asm", "sub": smoother},
+        "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **BOOMERAMG},
+    }
+
+
+EAFE_PARAMETERS = _if_hypre(BOOMERAMG)
+
+HIGH_ORDER_PARAMETERS = _if_hypre(
+    _low_order({"pc_type": "ilu", "pc_factor_levels": 3, "pc_factor_mat_ordering_type": "rcm"})
+)
+
+# Dropping by size, not by level, lets the fill follow a stream line all the way round.
+RECIRCULATING_PARAMETERS = _if_hypre(
+    _low_order(
+        {
+            "pc_type": "hypre",
+            "pc_hypre_type": "ilu",
+            "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
+            "pc_hypre_ilu_drop_threshold": 1e-5,
+            "pc_hypre_ilu_max_nonzeros_per_row": 1000,
+            "pc_hypre_ilu_maxiter": 1,
+            "pc_hypre_ilu_tol": 0,
+        }
+    )
+)
 
 # For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.
 VECTOR_PARAMETERS = {
@@ -40,5 +82,5 @@ VECTOR_PARAMETERS = {
         "pc_python_type": "firedrake.ASMStarPC",
         "pc_star_backend": "tinyasm",
     },
-    "mg_coarse": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    "mg_coarse": {**_DIRECT},
 }

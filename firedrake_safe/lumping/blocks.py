@@ -1,11 +1,14 @@
 """Invert a lumped operator block by block."""
 
+from math import prod
+
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 
-from firedrake_safe.lumping.cellwise import is_cellwise
+from firedrake_safe.lumping.cellwise import allocate, is_cellwise
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.lumping.points import collocated_rows, members_of_points
 
@@ -13,6 +16,7 @@ from firedrake_safe.lumping.points import collocated_rows, members_of_points
 LARGEST_CONDITION = 1e14
 # Blocks are inverted in batches that stay in the cache.
 BATCH_ENTRIES = 2**15
+SCALAR = from_numpy_dtype(PETSc.ScalarType)
 
 
 class BlockInverse:
@@ -57,13 +61,12 @@ class BlockInverse:
         self._width = V.comm.allreduce(int(sizes.max(initial=0)), MPI.MAX)
 
         self._x, self._y = V.dof_dset.layout_vec.duplicate(), V.dof_dset.layout_vec.duplicate()
-        self._grouped = PETSc.Vec().createSeq(len(self._members), comm=PETSc.COMM_SELF)
-        indices = PETSc.IS().createGeneral(self._members, comm=PETSc.COMM_SELF)
-        self._gather = PETSc.Scatter().create(self._x, indices, self._grouped, None)
-
-        lengths = self._spread(np.repeat(sizes, sizes)).array_r.real.astype(PETSc.IntType)
-        room = np.minimum(lengths, len(lengths)), np.minimum(lengths, self._x.size - len(lengths))
-        self.matrix = PETSc.Mat().createAIJ((self._x.getSizes(),) * 2, bsize=1, nnz=room, comm=V.comm)
+        ranges = self._x.getOwnershipRanges()
+        owners = np.searchsorted(ranges, self._members, side="right") - 1
+        origins = np.column_stack([owners, self._members - ranges[owners]]).astype(PETSc.IntType)
+        self._forest = PETSc.SF().create(V.comm)
+        self._forest.setGraph(self._x.local_size, None, origins)
+        self.matrix = allocate(self._spread(np.repeat(sizes, sizes)), V)
 
     @PETSc.Log.EventDecorator("LumpedInvert")
     def update(self, operator: PETSc.Mat) -> None:
@@ -101,30 +104,29 @@ class BlockInverse:
 
     def _rows(self, operator: PETSc.Mat) -> np.ndarray:
         """Return the rows of the blocks, in the order of the members."""
-        if not is_cellwise(operator):
-            return np.array(
-                [self._apply(operator, self._place == j).copy() for j in range(self._width)]
-            ).T.copy()
-        rows = collocated_rows(operator, self._spread(self._place), self._width)
-        spread = PETSc.Vec().createWithArray(rows, (rows.size, None), comm=self._comm)
-        members, places = (
-            PETSc.IS().createBlock(self._width, indices, comm=PETSc.COMM_SELF)
-            for indices in (self._members, np.arange(len(self._members), dtype=PETSc.IntType))
-        )
-        grouped = np.empty((len(self._members), self._width), PETSc.ScalarType)
-        target = PETSc.Vec().createWithArray(grouped, comm=PETSc.COMM_SELF)
-        PETSc.Scatter().create(spread, members, target, places).scatter(spread, target)
-        return grouped
-
-    def _spread(self, values: np.ndarray) -> PETSc.Vec:
-        self._grouped.array[:] = values
-        self._gather.scatter(self._grouped, self._x, mode=PETSc.ScatterMode.REVERSE)
-        return self._x
+        if is_cellwise(operator):
+            return self._gather(collocated_rows(operator, self._spread(self._place), self._width))
+        return np.array([self._apply(operator, self._place == j) for j in range(self._width)]).T.copy()
 
     def _apply(self, operator: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         operator.mult(self._spread(values), self._y)
-        self._gather.scatter(self._y, self._grouped)
-        return self._grouped.array_r
+        return self._gather(self._y.array)
+
+    def _spread(self, values: np.ndarray) -> PETSc.Vec:
+        """Return the vector that has these values at the members."""
+        arguments = SCALAR, values.astype(PETSc.ScalarType), self._x.array, MPI.REPLACE
+        self._forest.reduceBegin(*arguments)
+        self._forest.reduceEnd(*arguments)
+        return self._x
+
+    def _gather(self, values: np.ndarray) -> np.ndarray:
+        """Return the values, or rows of values, at the members from those at this rank's unknowns."""
+        grouped = np.empty((len(self._members), *values.shape[1:]), PETSc.ScalarType)
+        unit = SCALAR.Create_contiguous(prod(values.shape[1:])).Commit()
+        self._forest.bcastBegin(unit, values, grouped, MPI.REPLACE)
+        self._forest.bcastEnd(unit, values, grouped, MPI.REPLACE)
+        unit.Free()
+        return grouped
 
     def _require(self, condition: bool | np.bool_, complaint: str) -> None:
         if not self._comm.allreduce(bool(condition), MPI.LAND):

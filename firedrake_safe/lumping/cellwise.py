@@ -47,16 +47,24 @@ def tabulate(V: WithGeometry, points: np.ndarray) -> np.ndarray:
     return V.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
 
 
+def allocate(lengths: PETSc.Vec, trial: WithGeometry) -> PETSc.Mat:
+    """Return an AIJ matrix with room for so many entries in each row."""
+    counts, domain = lengths.array_r.real.astype(PETSc.IntType), trial.dof_dset.layout_vec
+    room = np.minimum(counts, domain.local_size), np.minimum(counts, domain.size - domain.local_size)
+    matrix = PETSc.Mat().createAIJ((lengths.getSizes(), domain.getSizes()), nnz=room, comm=trial.comm)
+    # PETSc sets this itself only on the ranks that have rows, and then the others wait for ever.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix
+
+
 def sum_of_blocks(
     blocks: np.ndarray, test: WithGeometry, rows: np.ndarray, trial: WithGeometry, columns: np.ndarray
 ) -> PETSc.Mat:
     """Return the sum of dense blocks, each in the rows and columns that have these global numbers."""
-    counts, domain = test.dof_dset.layout_vec.duplicate(), trial.dof_dset.layout_vec
-    counts.setValues(rows, np.full(rows.size, columns.shape[1]), addv=True)
-    counts.assemble()
-    lengths = counts.array_r.real.astype(PETSc.IntType)
-    room = np.minimum(lengths, domain.local_size), np.minimum(lengths, domain.size - domain.local_size)
-    matrix = PETSc.Mat().createAIJ((counts.getSizes(), domain.getSizes()), nnz=room, comm=test.comm)
+    lengths = test.dof_dset.layout_vec.duplicate()
+    lengths.setValues(rows, np.full(rows.size, columns.shape[1]), addv=True)
+    lengths.assemble()
+    matrix = allocate(lengths, trial)
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
     if len(blocks):
         matrix.setValuesRCV(rows, columns, blocks, addv=True)

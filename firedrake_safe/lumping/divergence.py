@@ -26,16 +26,13 @@ class Divergence:
     C then reads no matrix from memory. The class is the context of a PETSc matrix of type "python".
     """
 
-    def __init__(
-        self, operator: PETSc.Mat, table: np.ndarray, factors: np.ndarray, order: np.ndarray
-    ) -> None:
+    def __init__(self, operator: PETSc.Mat, table: np.ndarray, factors: np.ndarray) -> None:
         context = operator.getPythonContext()
         self._pressures, self._fluxes = (argument.function_space() for argument in context.a.arguments())
-        self._table, self._factors = table[order], factors
-        self._nodes = nodal_points(self._pressures)[order]
-        self._rows = _rows_by_cell(self._pressures)
+        self._table, self._factors = table, factors
         self._free = free_unknowns(self._fluxes, context.col_bcs)
-        self._columns = unknowns_by_cell(self._fluxes)
+        self._rows, self._columns = unknowns_by_cell(self._pressures), unknowns_by_cell(self._fluxes)
+        self._local_rows = self._rows.astype(np.intp) - operator.getOwnershipRange()[0]
 
     @cached_property
     def _gather(self) -> PETSc.Mat:
@@ -65,25 +62,21 @@ class Divergence:
         factors = flat @ table / (table @ table)
         probe = np.random.default_rng(0).uniform(-1, 1, len(table))
         alike = np.abs(flat @ probe - factors * (table @ probe)) <= 1e-13 * np.sqrt(squares)
-        # The unknowns of a cell are consecutive, though not in the element's order.
-        rows = unknowns_by_cell(pressures)
-        order = np.argsort(rows.sum(axis=0, dtype=int))
-        in_order = np.array_equal(rows[:, order], _rows_by_cell(pressures))
-        if not pressures.comm.allreduce(bool(alike.all() and in_order), MPI.LAND):
+        if not pressures.comm.allreduce(bool(alike.all()), MPI.LAND):
             return None
-        context = cls(operator, table.reshape(matrices.shape[1:]), factors, order)
+        context = cls(operator, table.reshape(matrices.shape[1:]), factors)
         return PETSc.Mat().createPython(operator.getSizes(), context, operator.comm).setUp()
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = C x."""
         self._gather.mult(x, self._on_cells)
-        rows, columns = self._table.shape
-        np.matmul(self._on_cells.array_r.reshape(-1, columns), self._table.T, out=y.array.reshape(-1, rows))
+        y.array[self._local_rows] = self._on_cells.array_r.reshape(self._columns.shape) @ self._table.T
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = Cᵀ x."""
-        rows, columns = self._table.shape
-        np.matmul(x.array_r.reshape(-1, rows), self._table, out=self._on_cells.array.reshape(-1, columns))
+        np.matmul(
+            x.array_r[self._local_rows], self._table, out=self._on_cells.array.reshape(self._columns.shape)
+        )
         self._gather.multTranspose(self._on_cells, y)
 
     def assembled(self) -> PETSc.Mat:
@@ -92,7 +85,7 @@ class Divergence:
 
     def restricted(self, space: WithGeometry) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Return the interpolation P of a space into the pressures, and Pᵀ C."""
-        basis, unknowns = tabulate(space, self._nodes), unknowns_by_cell(space)
+        basis, unknowns = tabulate(space, nodal_points(self._pressures)), unknowns_by_cell(space)
         blocks = np.broadcast_to(basis.T, (len(unknowns), *basis.T.shape))
         prolongation = sum_of_blocks(blocks, self._pressures, self._rows, space, unknowns)
         return prolongation, self._summed(basis @ self._table, space, unknowns)
@@ -124,8 +117,3 @@ class Divergence:
         matrix = sum_of_blocks(self._factors[:, None, None] * table, space, rows, self._fluxes, self._columns)
         matrix.diagonalScale(R=self._free)
         return matrix
-
-
-def _rows_by_cell(V: WithGeometry) -> np.ndarray:
-    rows = np.arange(*V.dof_dset.layout_vec.getOwnershipRange(), dtype=PETSc.IntType)
-    return rows.reshape(-1, V.cell_node_map().arity)

@@ -11,15 +11,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from firedrake_safe.lumping.complement import Complement
-from firedrake_safe.solvers import HAS_HYPRE
+from firedrake_safe.solvers import BOOMERAMG, HAS_HYPRE
 
-# PETSc's own defaults for BoomerAMG take two to four times as long in three dimensions.
-BOOMERAMG = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_no_CF": True,
+SYMMETRIC_BOOMERAMG = BOOMERAMG | {
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     # Not elimination: the coarsest matrix may be singular.
@@ -68,7 +62,7 @@ def schur_solver(schur: Complement, prefix: str) -> PETSc.KSP:
 
 def _algebraic_multigrid() -> dict:
     if HAS_HYPRE:
-        return BOOMERAMG
+        return SYMMETRIC_BOOMERAMG
     warnings.warn(
         "PETSc was built without hypre, so LumpedSchurPC falls back on GAMG, which is slower.", stacklevel=1
     )

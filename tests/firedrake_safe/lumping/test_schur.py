@@ -167,3 +167,46 @@ def test_a_first_block_that_is_not_lumped_or_singular(mat_type):
             darcy.solve({"mat_type": mat_type})
         error = str(caught.value.__cause__ or caught.value)
         assert message in error and "dx_lumped" in error
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind, degree", [("2D", 3), ("3D", 2)])
+@pytest.mark.parametrize("signs", [(1, 1), (-1, 1)])
+def test_the_factored_complement_is_the_assembled_one(kind, degree, signs):
+    darcy = Darcy(cubical_mesh(kind), degree, signs=signs, storage=2)
+    darcy.permeability.assign(2 + random_function(darcy.permeability.function_space()))
+    solvers = []
+    for mat_type in ("matfree", "nest"):
+        options = LUMPED_SCHUR_PARAMETERS | {"mat_type": mat_type}
+        solvers.append(darcy.solver(options, bcs=DirichletBC(darcy.W.sub(0), 0, 1)))
+        solvers[-1].solve()
+    factored, assembled = (solver.snes.ksp.pc.getPythonContext().ksp for solver in solvers)
+    (product, blocks), (matrix, _) = factored.getOperators(), assembled.getOperators()
+    assert product.getType() == "composite"
+    coarse = [ksp.pc.getMGCoarseSolve().getOperators()[0] for ksp in (factored, assembled)]
+    for ours, exact in ((product, matrix), coarse):
+        x = exact.createVecRight()
+        x.setRandom()
+        assert (ours @ x - exact @ x).norm() < 1e-12 * (exact @ x).norm()
+    assert (blocks.getDiagonal() - matrix.getDiagonal()).norm() < 1e-7 * matrix.getDiagonal().norm()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("weight", ["by cell", "within cells", "on one side"])
+def test_a_divergence_with_a_coefficient(weight):
+    darcy = Darcy(cubical_mesh("2D", 3), storage=2)
+    (sigma, u), (tau, v) = TrialFunctions(darcy.W), TestFunctions(darcy.W)
+    space = FunctionSpace(darcy.W.mesh().unique(), "DQ", int(weight == "within cells"))
+    factor = Function(space).assign(2 + random_function(space))
+    darcy.a += factor * (div(sigma) * v - Constant(weight != "on one side") * u * div(tau)) * dx(degree=4)
+    assert distance(darcy.solve(), darcy.direct()) < 1e-8
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_single_closed_cell_leaves_ranks_empty():
+    darcy = Darcy(UnitSquareMesh(1, 1, quadrilateral=True))
+    W = darcy.W
+    bc = DirichletBC(W.sub(0), 0, "on_boundary")
+    nullspace = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=W.comm)])
+    w = darcy.solve(bcs=bc, nullspace=nullspace)
+    assert assemble(action(darcy.a, w) - darcy.load, bcs=bc).dat.norm < 1e-8 * assemble(darcy.load).dat.norm
