@@ -2,8 +2,9 @@
 
 The flow is (1, 0.6) on the unit square. Upstream, the solution is a wave between 0 and 1, which also gives
 the inflow values; it drops to zero in layers at the outflow. The error is the L2 norm where x, y < 3/4.
-The overshoot is the furthest that the solution leaves [0, 1], on the finest mesh. The triangles' vertices
-are moved at random by up to a fifth of their spacing. Each method gets the fastest of its solvers.
+The overshoot is the furthest that the solution leaves [0, 1] on 64² squares, with the inflow value 1 and
+no source. The triangles' vertices are moved at random by up to a fifth of their spacing. Each method gets
+the fastest of its solvers.
 """
 
 import numpy as np
@@ -45,43 +46,46 @@ def beyond_bounds(values):
 
 
 def measure(method, degree, mesh, solvers):
-    """Return the seconds, the error and the overshoot. Solvers far behind are struck off the list."""
+    """Return the seconds and the error. Solvers that are far behind are struck off the list."""
     x, y = SpatialCoordinate(mesh)
     exact = wave(x, y, ufl)
     boundary = conditional(max_value(x, y) < 1 - 1e-9, exact, 0)
     problem = Problem(Constant(DIFFUSION), Constant(VELOCITY), source(x, y, ufl), boundary)
-    results = {
-        name: timed(method, mesh, degree, problem, SOLVERS[name] | {"ksp_rtol": 1e-9}) for name in solvers * 2
-    }
+    options = {name: SOLVERS[name] | {"ksp_rtol": 1e-9} for name in solvers}
+    results = {name: timed(method, mesh, degree, problem, options[name]) for name in solvers * 2}
     seconds, u = min(results.values(), key=lambda result: result[0])
     solvers[:] = [name for name in solvers if results[name][0] < 1.5 * seconds + 0.05]
-    error = (
-        assemble(conditional(max_value(x, y) < 0.75, (u - exact) ** 2, 0) * dx(degree=2 * degree + 2)) ** 0.5
-    )
+    squares = conditional(max_value(x, y) < 0.75, (u - exact) ** 2, 0)
+    return seconds, assemble(squares * dx(degree=2 * degree + 2)) ** 0.5
+
+
+def overshoot(method, degree, mesh):
+    step = conditional(max_value(*SpatialCoordinate(mesh)) < 1 - 1e-9, 1, 0)
+    problem = Problem(Constant(DIFFUSION), Constant(VELOCITY), Constant(0), step)
+    _, u = timed(method, mesh, degree, problem, SOLVERS["MUMPS"])
     samples = Function(FunctionSpace(mesh, "DG", 2 * degree, variant="equispaced")).interpolate(u)
-    return seconds, error, beyond_bounds(samples.dat.data_ro)
+    return beyond_bounds(samples.dat.data_ro)
+
+
+def solve_by_fipy(cells, source, inflow):
+    def boundary(x, y):
+        return inflow(x, y) * (np.maximum(x, y) < 1 - 1e-9)
+
+    data = cells, DIFFUSION, lambda x, _: np.outer(VELOCITY, np.ones_like(x)), source, boundary
+    return min((timed_fipy(*data, "ILU") for _ in range(2)), key=lambda result: result[0])
 
 
 def measure_fipy(cells):
     """Its error is taken at the centres of the cells, which flatters it."""
-    data = (
-        lambda x, y: np.outer(VELOCITY, np.ones_like(x)),
-        source,
-        lambda x, y: wave(x, y) * (np.maximum(x, y) < 1 - 1e-9),
-    )
-    seconds, centres, u = min(
-        (timed_fipy(cells, DIFFUSION, *data, "ILU") for _ in range(2)), key=lambda r: r[0]
-    )
-    return seconds, np.linalg.norm((u - wave(*centres))[centres.max(axis=0) < 0.75]) / cells, beyond_bounds(u)
+    seconds, centres, u = solve_by_fipy(cells, source, wave)
+    return seconds, np.linalg.norm((u - wave(*centres))[centres.max(axis=0) < 0.75]) / cells
 
 
-def report(axes, name, degree, rows):
-    seconds, errors, overshoots = np.array(rows).T
+def report(axes, name, degree, rows, excess):
+    seconds, errors = np.array(rows).T
     times = np.exp(np.interp(-np.log(TARGETS), -np.log(errors), np.log(seconds), right=np.nan))
     columns = "".join(f"{time:9.2f}" for time in times)
-    print(
-        f"{name:10}{degree:6}{columns}{overshoots[-1]:11.2f}{errors[-1]:13.1e}{seconds[-1]:8.2f}", flush=True
-    )
+    print(f"{name:10}{degree:6}{columns}{excess:11.2f}{errors[-1]:13.1e}{seconds[-1]:8.2f}", flush=True)
     axes.loglog(seconds, errors, STYLES[name], color=f"C{list(STYLES).index(name)}", label=f"{name} {degree}")
 
 
@@ -102,9 +106,10 @@ if __name__ == "__main__":
                 rows = [
                     measure(method, order, meshes[cells], solvers) for cells in sizes if cells <= CELLS[order]
                 ]
-                report(axes, method.__name__, order, rows)
+                report(axes, method.__name__, order, rows, overshoot(method, order, meshes[64]))
             if degree == 1:
-                report(axes, "FiPy", 0, [measure_fipy(cells) for cells in sizes])
+                excess = beyond_bounds(solve_by_fipy(64, lambda x, _: 0 * x, lambda *_: 1)[2])
+                report(axes, "FiPy", 0, [measure_fipy(cells) for cells in sizes], excess)
             axes.set(title=f"degree {degree}", xlabel="seconds")
             axes.legend()
         panels[0].set_ylabel("error away from the layers")

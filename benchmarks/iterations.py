@@ -1,8 +1,16 @@
 """Iterations to 1e-8 with the ready-made solver options, for source 1 and zero boundary values."""
 
+import time
+
 from firedrake import *
 
-from firedrake_safe import EAFE_PARAMETERS, HIGH_ORDER_PARAMETERS, VECTOR_PARAMETERS, safe_form
+from firedrake_safe import (
+    EAFE_PARAMETERS,
+    HIGH_ORDER_PARAMETERS,
+    RECIRCULATING_PARAMETERS,
+    VECTOR_PARAMETERS,
+    safe_form,
+)
 
 DIFFUSIONS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
 FLOWS = {"constant": lambda x, y: (1, 0.6, 0.3), "vortex": lambda x, y: (0.5 - y, x - 0.5, 0)}
@@ -40,23 +48,48 @@ def iteration_counts(V, parameters, flow, diffusions=DIFFUSIONS):
     return counts
 
 
+def python_pc(name):
+    return {"pc_type": "python", "pc_python_type": f"firedrake.{name}"}
+
+
+KRYLOV = {name: value for name, value in VECTOR_PARAMETERS.items() if name.startswith("ksp")}
+JACOBI = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "jacobi"}
+HIPTMAIR = python_pc("HiptmairPC") | {"hiptmair_mg_levels": JACOBI, "hiptmair_mg_coarse": JACOBI}
+SOLVERS = {
+    "EAFE": EAFE_PARAMETERS,
+    "HIGH_ORDER": HIGH_ORDER_PARAMETERS,
+    "RECIRCULATING": RECIRCULATING_PARAMETERS,
+    "VECTOR": VECTOR_PARAMETERS,
+    "AMS": KRYLOV | python_pc("HypreAMS"),
+    "ADS": KRYLOV | python_pc("HypreADS"),
+    "Hiptmair": VECTOR_PARAMETERS | {"mg_levels": {"ksp_type": "gmres", "ksp_max_it": 3, **HIPTMAIR}},
+}
+# The family, the degree, the dimension, the cells along a side, the refinements, and the solvers.
+ROWS = [
+    ("CG", 1, 2, 64, 0, ["EAFE"]),
+    ("CG", 1, 2, 512, 0, ["EAFE"]),
+    ("CG", 1, 3, 16, 0, ["EAFE"]),
+    ("CG", 1, 3, 48, 0, ["EAFE"]),
+    ("CG", 2, 2, 128, 0, ["HIGH_ORDER", "RECIRCULATING"]),
+    ("CG", 3, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING"]),
+    ("CG", 4, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING"]),
+    ("CG", 2, 3, 12, 0, ["HIGH_ORDER", "RECIRCULATING"]),
+    ("N1curl", 1, 2, 128, 3, ["VECTOR"]),
+    ("RT", 1, 2, 128, 3, ["VECTOR"]),
+    ("N1curl", 1, 3, 16, 2, ["VECTOR", "AMS", "Hiptmair"]),
+    ("RT", 1, 3, 16, 2, ["VECTOR", "ADS", "Hiptmair"]),
+]
+
 if __name__ == "__main__":
     PETSc.Sys.Print(f"space, cells: iterations for the flows {tuple(FLOWS)}, at the diffusions {DIFFUSIONS}")
-    for family, degree, dimension, cells, levels, parameters in (
-        ("CG", 1, 2, 64, 0, EAFE_PARAMETERS),
-        ("CG", 1, 2, 512, 0, EAFE_PARAMETERS),
-        ("CG", 1, 3, 48, 0, EAFE_PARAMETERS),
-        ("CG", 2, 2, 128, 0, HIGH_ORDER_PARAMETERS),
-        ("CG", 3, 2, 64, 0, HIGH_ORDER_PARAMETERS),
-        ("CG", 4, 2, 64, 0, HIGH_ORDER_PARAMETERS),
-        ("CG", 2, 3, 12, 0, HIGH_ORDER_PARAMETERS),
-        ("N1curl", 1, 2, 128, 3, VECTOR_PARAMETERS),
-        ("RT", 1, 2, 128, 3, VECTOR_PARAMETERS),
-        ("N1curl", 1, 3, 16, 2, VECTOR_PARAMETERS),
-        ("RT", 1, 3, 16, 2, VECTOR_PARAMETERS),
-    ):
+    for family, degree, dimension, cells, levels, names in ROWS:
         V = FunctionSpace(unit_box(dimension, cells, levels), family, degree)
-        PETSc.Sys.Print(
-            f"{family}{degree}, {cells}^{dimension}:",
-            *(iteration_counts(V, parameters, flow) for flow in FLOWS),
-        )
+        for name in names:
+            start = time.process_time()
+            # A new solver each time, as HiptmairPC fails to update.
+            counts = [[iteration_counts(V, SOLVERS[name], f, [d])[0] for d in DIFFUSIONS] for f in FLOWS]
+            PETSc.Sys.Print(
+                f"{family}{degree}, {cells}^{dimension}, {name}:",
+                *counts,
+                f"{time.process_time() - start:.0f} s",
+            )

@@ -1,4 +1,4 @@
-"""The methods that the benchmarks compare, for −div(α grad u − b u) = f with div b = 0 and u = g on the boundary.
+"""The methods that are compared, for −div(α grad u − b u) = f with div b = 0 and u = g on the boundary.
 
 Each of Firedrake's takes the mesh, the degree and a Problem, and returns both forms and the conditions.
 """
@@ -74,7 +74,7 @@ def upwind_dg(mesh, degree, problem):
 
 
 def timed(method, mesh, degree, problem, parameters):
-    """Return the CPU seconds from the mesh to the solution, or infinity if the solver fails; and the solution."""
+    """Return the CPU seconds from the mesh on, or infinity if the solver fails; and the solution."""
     start = time.process_time()
     a, load, bcs = method(mesh, degree, problem)
     u = Function(a.arguments()[0].function_space())

@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -6,9 +8,11 @@ from benchmarks.iterations import FLOWS, iteration_counts, unit_box
 from firedrake_safe import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,
+    RECIRCULATING_PARAMETERS,
     VECTOR_PARAMETERS,
     LowOrderPC,
     safe_form,
+    solvers,
     spacetime_form,
 )
 from helpers import as_scipy, crooked_mesh
@@ -28,6 +32,28 @@ def test_higher_degrees(degree):
     assert max(iteration_counts(V, HIGH_ORDER_PARAMETERS, "constant")) <= 40
     # Closed stream lines with less diffusion are beyond this preconditioner.
     assert max(iteration_counts(V, HIGH_ORDER_PARAMETERS, "vortex", (1, 1e-2, 1e-4))) <= 40
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4])
+def test_higher_degrees_on_closed_stream_lines(degree):
+    V = FunctionSpace(unit_box(2, 32), "CG", degree)
+    assert max(max(iteration_counts(V, RECIRCULATING_PARAMETERS, flow)) for flow in FLOWS) <= 40
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("name, degree", [("EAFE", 1), ("HIGH_ORDER", 2), ("RECIRCULATING", 2)])
+def test_without_hypre_they_warn_and_fall_back(monkeypatch, name, degree):
+    monkeypatch.setattr(PETSc, "Sys", type("Sys", (), {"hasExternalPackage": lambda name: False}))
+    parameters = runpy.run_path(solvers.__file__, run_name=solvers.__name__)[f"{name}_PARAMETERS"]
+    monkeypatch.undo()
+    assert "hypre" not in str(parameters)
+    with pytest.warns(UserWarning, match="without hypre"):
+        assert (
+            max(
+                iteration_counts(FunctionSpace(unit_box(2, 8), "CG", degree), parameters, "vortex", (1, 1e-6))
+            )
+            <= 2
+        )
 
 
 @pytest.mark.parallel([1, 3])
