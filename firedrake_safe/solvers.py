@@ -2,7 +2,6 @@
 
 import warnings
 
-from firedrake import AssembledPC
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
@@ -15,26 +14,40 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_no_CF": True,
 }
-_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 # Preconditioning from the right makes the tolerance one on the true residual.
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
 
 
-class WithoutHyprePC(AssembledPC):
+class WithoutHyprePC:
     """The direct solver, with a warning. PETSc's own GAMG does not converge when convection dominates."""
 
-    def initialize(self, pc: PETSc.PC) -> None:
-        """Warn, and factorise."""
+    def create(self, pc: PETSc.PC) -> None:
+        """Warn, and choose the solver."""
         warnings.warn(
             "PETSc was built without hypre, so these solver_parameters fall back on the direct solver, "
             "which needs more time and memory on large meshes. Configure PETSc with --download-hypre.",
             stacklevel=1,
         )
-        super().initialize(pc)
+        self._direct = PETSc.PC().create(pc.comm)
+        self._direct.setType("lu")
+        self._direct.setFactorSolverType(DEFAULT_DIRECT_SOLVER)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factorise the matrix."""
+        self._direct.setOperators(*pc.getOperators())
+        self._direct.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the system."""
+        self._direct.apply(x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the transposed system."""
+        self._direct.applyTranspose(x, y)
 
 
 def _if_hypre(parameters: dict) -> dict:
-    fallback = {"pc_type": "python", "pc_python_type": f"{__name__}.WithoutHyprePC", "assembled": {**_DIRECT}}
+    fallback = {"pc_type": "python", "pc_python_type": f"{__name__}.WithoutHyprePC"}
     return _GMRES | (parameters if HAS_HYPRE else fallback)
 
 
@@ -82,5 +95,5 @@ VECTOR_PARAMETERS = {
         "pc_python_type": "firedrake.ASMStarPC",
         "pc_star_backend": "tinyasm",
     },
-    "mg_coarse": {**_DIRECT},
+    "mg_coarse": {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER},
 }

@@ -25,7 +25,7 @@ LUMPED_SCHUR_PARAMETERS = {
 class LumpedSchurPC(PCBase):
     """Solve a system of two fields whose first block is lumped, by way of its Schur complement.
 
-    For the matrix [[M, B], [C, D]] it inverts M block by block, forms the sparse S = D − C M⁻¹ B, and
+    For the matrix [[M, B], [C, D]] it inverts M block by block, and with the sparse S = D − C M⁻¹ B
     takes the steps
 
         S u = g − C M⁻¹ f,    σ = M⁻¹ (f − B u).
@@ -36,7 +36,8 @@ class LumpedSchurPC(PCBase):
 
     The options of the solver for S have the prefix ``lumped_``. By default it is CG, or GMRES if S is
     not symmetric, to a relative tolerance of 1e-10. The preconditioner is BoomerAMG for one unknown per
-    cell; otherwise it is Gauss-Seidel, and BoomerAMG on coarse spaces of the lowest order.
+    cell; otherwise it is a smoother, and BoomerAMG on coarse spaces of the lowest order. With that one,
+    matrix-free Darcy flow applies S factor by factor.
     """
 
     prefix = "lumped_"
