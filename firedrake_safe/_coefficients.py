@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
+from firedrake.utils import complex_mode
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments
@@ -24,6 +25,8 @@ def as_expression(value: Any, name: str, mesh: MeshGeometry) -> Expr:
 
     Numbers become Constants, so that a new value reuses the compiled kernels.
     """
+    if complex_mode:
+        raise ValueError("Complex mode is not supported; use a real build of Firedrake.")
     if not isinstance(value, Expr):
         entries = np.empty((), dtype=object) if isinstance(value, str) else _entries(value)
         if entries.size == 0 or not all(_is_scalar(entry) for entry in entries.flat):

@@ -42,6 +42,12 @@ def data_versions(sources: list[Function | Constant]) -> list:
     return constants + [part.dat_version for f in sources if not isinstance(f, Constant) for part in f.dat]
 
 
+def prescribed_value(bc: DirichletBC) -> Expr:
+    """Return the value of a condition as the user gave it. `function_arg` would interpolate it."""
+    value = bc._original_arg
+    return ufl.as_ufl(value) if np.isscalar(value) or isinstance(value, Expr) else ufl.as_tensor(value)
+
+
 def nodal_points(space: WithGeometry) -> np.ndarray:
     """Return the reference points of the nodes of a Lagrange space."""
     return np.array(space.finat_element.dual_basis[1].points)

@@ -75,7 +75,6 @@ RECIRCULATING_PARAMETERS = _if_hypre(
             "pc_hypre_type": "ilu",
             "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
             "pc_hypre_ilu_drop_threshold": 1e-5,
-            "pc_hypre_ilu_max_nonzeros_per_row": 1000,
             "pc_hypre_ilu_maxiter": 1,
             "pc_hypre_ilu_tol": 0,
         }

@@ -6,7 +6,6 @@ from typing import Any
 import ufl
 from finat.ufl import FiniteElementBase
 from firedrake.mesh import MeshGeometry
-from firedrake.utils import complex_mode
 from ufl.classes import FixedIndex, FormArgument, Indexed, ListTensor
 from ufl.core.expr import Expr
 
@@ -129,8 +128,6 @@ def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
 def check_mesh(space: Space, name: str) -> None:
     """Refuse the meshes on which the fitting would be wrong."""
     mesh, cell = space.mesh, space.mesh.ufl_cell()
-    if complex_mode:
-        raise ValueError("Complex mode is not supported; use a real build of Firedrake.")
     if not (space.on_simplices or is_cube(cell)):
         raise ValueError(f"{name} lives on prisms; use tetrahedra, or extrude a quadrilateral mesh.")
     if mesh.geometric_dimension != space.dimension:

@@ -13,6 +13,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from scipy.linalg import eigvalsh_tridiagonal
 
 from firedrake_safe._boundaries import Conditions, as_conditions
+from firedrake_safe._internals import prescribed_value
 from firedrake_safe._watch import Watch
 from firedrake_safe.lumping._forms import check_space, free_unknowns, noise, space_of_matrix
 from firedrake_safe.lumping.inverse import LumpedInverse
@@ -56,10 +57,7 @@ class Leapfrog:
         ):
             raise ValueError("source must be a linear form on the same space as mass.")
         bcs = as_conditions(bcs, V)
-        if _prescribed_size(bcs, V) > 0:
-            raise ValueError(
-                "bcs must be homogeneous. Subtract a field with the boundary values, by way of source."
-            )
+        self._walls = [_Wall(bc, V) for bc in bcs]
 
         self._inverse = LumpedInverse(mass, bcs=bcs)
         self._mass, self._stiffness_form = mass, stiffness
@@ -80,6 +78,8 @@ class Leapfrog:
             raise NotImplementedError(
                 "firedrake.adjoint cannot record Leapfrog; step with LumpedInverse.solve."
             )
+        for wall in self._walls:
+            wall.check()
         stiffness, inverse = self._stiffness(), self._inverse.petscmat
         with u.dat.vec as position, rate.dat.vec as velocity:
             position.array[self._fixed] = velocity.array[self._fixed] = 0
@@ -154,9 +154,25 @@ class Leapfrog:
         return float(dt)
 
 
-def _prescribed_size(bcs: list[DirichletBC], V: WithGeometry) -> float:
-    values = Function(V)
-    with stop_annotating():
-        for bc in bcs:
-            bc.apply(values)
-    return values.dat.norm
+class _Wall:
+    """A condition that has to stay homogeneous: one that depends on the time often starts at zero."""
+
+    def __init__(self, bc: DirichletBC, V: WithGeometry) -> None:
+        self._bc, self._space = bc, V
+        self._inspect()
+
+    def check(self) -> None:
+        if self._watch.changed() or self._value != prescribed_value(self._bc):
+            self._inspect()
+
+    def _inspect(self) -> None:
+        values = Function(self._space)
+        with stop_annotating():
+            self._bc.apply(values)
+        if values.dat.norm > 0:
+            raise ValueError(
+                "bcs must be homogeneous. Subtract a field with the boundary values, by way of source."
+            )
+        self._value = prescribed_value(self._bc)
+        self._watch = Watch(self._value, self._space.mesh())
+        self._watch.reset()

@@ -89,6 +89,19 @@ def test_the_step_follows_the_coefficients():
         leapfrog.largest_stable_step()
 
 
+@pytest.mark.parallel([1, 3])
+def test_a_condition_that_starts_at_zero_is_refused_when_it_leaves_it():
+    V, mass, stiffness, _ = cavity(cubical_mesh("2D"))
+    time, u, rate = Constant(0), Function(V), Function(V)
+    driven, replaced = DirichletBC(V, (sin(time), sin(time)), 1), DirichletBC(V, (0, 0), 1)
+    for bc, change in (driven, lambda: time.assign(1)), (replaced, lambda: replaced.set_value((1, 1))):
+        leapfrog = Leapfrog(mass, stiffness, bcs=bc)
+        leapfrog.step(u, rate, 0.01)
+        change()
+        with pytest.raises(ValueError, match="bcs must be homogeneous"):
+            leapfrog.step(u, rate, 0.01)
+
+
 def test_bad_input():
     V, mass, stiffness, walls = cavity(cubical_mesh("2D"))
     with pytest.raises(ValueError, match="bcs must be homogeneous"):
