@@ -37,7 +37,8 @@ def test_the_errors_weighted_moments_vanish(family, dimension, degree):
     mesh = crooked_mesh(dimension, 2 if dimension == 3 else 3)
     V = FunctionSpace(mesh, family, degree)
     error = weighted_interpolate(smooth(V), V, weight=bumpy(mesh)) - smooth(V)
-    errors = [bumpy(mesh) * error, error]
+    # One expression for both, which saves compiling.
+    errors = [(Constant(share) * bumpy(mesh) + Constant(1 - share)) * error for share in (1, 0)]
     if family == "CG":
         # The canonical moments of a function vanish with those of its gradient.
         errors = [e.dx(0) if dimension == 1 else grad(e) for e in errors]
