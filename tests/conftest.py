@@ -27,6 +27,9 @@ def pytest_configure(config):
     """Precompile the headers with which each kernel begins. GCC ignores the result if its flags differ."""
     if not hasattr(config, "workerinput"):
         headers.mkdir(parents=True, exist_ok=True)
+        # For kernels that include it further down, where the precompiled one cannot be used.
+        if not (headers / "complex.h").exists():
+            (headers / "complex.h").write_text("#include_next <complex.h>\n")
         source, draft = (headers / f"{os.getpid()}.{suffix}" for suffix in ("h", "gch"))
         source.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
         flags = *get_petsc_dirs(prefix="-I", subdir="include"), "-fPIC", "-std=gnu11", "-march=native", "-O3"

@@ -1,6 +1,7 @@
 """Meshes and measurements that many tests use."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -119,6 +120,10 @@ def as_scipy(form):
 def run_script(script, *options, directory, ranks=1):
     """Run a script as a user would, and return what it printed."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    if launcher and (worker := os.environ.get("PYTEST_XDIST_WORKER")) and shutil.which("taskset"):
+        # A rank that shares a core with another busy worker loses a time slice at every message.
+        cores = sorted(os.sched_getaffinity(0))
+        launcher = ["taskset", "-c", str(cores[int(worker.removeprefix("gw")) % len(cores)]), *launcher]
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     command = [*launcher, sys.executable, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
