@@ -28,7 +28,7 @@ def run(problem, unknowns):
         V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
         u, v = fd.TrialFunction(V), fd.TestFunction(V)
         a = safe_form(u, v, diffusion=1e-6, velocity=(0.5 - y, x - 0.5))
-        return a, v * fd.dx, fd.DirichletBC(V, 0, "on_boundary"), EAFE_PARAMETERS
+        return a, v * fd.dx, fd.DirichletBC(V, 0, "on_boundary"), EAFE_PARAMETERS | {"ksp_max_it": 25}
 
     def darcy(mesh):
         S = fd.FunctionSpace(mesh, "QtildeF", 1)
@@ -46,7 +46,12 @@ def run(problem, unknowns):
         a, load, bcs, parameters = {"vortex": vortex, "darcy": darcy}[problem](mesh)
         system = fd.LinearVariationalProblem(a, load, fd.Function(a.arguments()[0].function_space()), bcs)
         solver = fd.LinearVariationalSolver(system, solver_parameters=parameters)
-        solver.solve()
+        solver.snes.ksp.setConvergenceHistory()
+        try:
+            solver.solve()
+        except fd.ConvergenceError:
+            history = solver.snes.ksp.getConvergenceHistory()
+            print(f"NOT CONVERGED. The residuals: {history / history[0]}", file=sys.stderr)
         seconds = mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
         ksp = solver.snes.ksp if problem == "vortex" else solver.snes.ksp.pc.getPythonContext().ksp
         return seconds, ksp.getIterationNumber(), peak_megabytes(), after_mesh
@@ -64,6 +69,15 @@ def launch(problem, unknowns, ranks=1):
 
 
 def tables():
+    print(f"problem  speed-up on 2 ranks (1e6 unknowns)  iterations on {RANKS} ranks (1e5 unknowns)")
+    for problem in PROBLEMS:
+        turns = [[launch(problem, 1e6, ranks)[0] for ranks in (1, 2)] for _ in range(2)]
+        one, two = map(min, zip(*turns, strict=True))
+        print(
+            f"{problem:8}{one / two:20.2f}{'':17}{[int(launch(problem, 1e5, n)[1]) for n in RANKS]}",
+            flush=True,
+        )
+
     print("problem  unknowns  seconds  iterations  µs/unknown  bytes/unknown  of which the mesh")
     with figure("scale", 2, (8, 3.2)) as (times, memories):
         for problem in PROBLEMS:
@@ -78,15 +92,6 @@ def tables():
         for axes, label in (times, "µs per unknown"), (memories, "bytes per unknown, with the mesh"):
             axes.set(xlabel="unknowns", ylabel=label, ylim=(0, None))
             axes.legend()
-
-    print(f"problem  speed-up on 2 ranks (1e6 unknowns)  iterations on {RANKS} ranks (1e5 unknowns)")
-    for problem in PROBLEMS:
-        turns = [[launch(problem, 1e6, ranks)[0] for ranks in (1, 2)] for _ in range(2)]
-        one, two = map(min, zip(*turns, strict=True))
-        print(
-            f"{problem:8}{one / two:20.2f}{'':17}{[int(launch(problem, 1e5, n)[1]) for n in RANKS]}",
-            flush=True,
-        )
 
 
 if __name__ == "__main__":
