@@ -16,6 +16,7 @@ BOOMERAMG = {
 }
 # Preconditioning from the right makes the tolerance one on the true residual.
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
+_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 
 
 class WithoutHyprePC:
@@ -67,18 +68,17 @@ HIGH_ORDER_PARAMETERS = _if_hypre(
     _low_order({"pc_type": "ilu", "pc_factor_levels": 3, "pc_factor_mat_ordering_type": "rcm"})
 )
 
-# Dropping by size, not by level, lets the fill follow a stream line all the way round.
-RECIRCULATING_PARAMETERS = _if_hypre(
-    _low_order(
-        {
-            "pc_type": "hypre",
-            "pc_hypre_type": "ilu",
-            "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
-            "pc_hypre_ilu_drop_threshold": 1e-5,
-            "pc_hypre_ilu_maxiter": 1,
-            "pc_hypre_ilu_tol": 0,
-        }
-    )
+# Dropping by size, not by level, lets the fill follow a stream line all the way round, but only on one rank.
+_THRESHOLD_ILU = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "ilu",
+    "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
+    "pc_hypre_ilu_drop_threshold": 1e-5,
+    "pc_hypre_ilu_maxiter": 1,
+    "pc_hypre_ilu_tol": 0,
+}
+RECIRCULATING_PARAMETERS = (
+    _if_hypre(_low_order(_THRESHOLD_ILU)) if PETSc.COMM_WORLD.size == 1 else _GMRES | _DIRECT
 )
 
 # For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.
@@ -94,5 +94,5 @@ VECTOR_PARAMETERS = {
         "pc_python_type": "firedrake.ASMStarPC",
         "pc_star_backend": "tinyasm",
     },
-    "mg_coarse": {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER},
+    "mg_coarse": _DIRECT.copy(),
 }

@@ -34,14 +34,22 @@ def test_higher_degrees(degree):
     assert max(iteration_counts(V, HIGH_ORDER_PARAMETERS, "vortex", (1, 1e-2, 1e-4))) <= 40
 
 
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_higher_degrees_on_closed_stream_lines(degree):
     V = FunctionSpace(unit_box(2, 32), "CG", degree)
     assert max(max(iteration_counts(V, RECIRCULATING_PARAMETERS, flow)) for flow in FLOWS) <= 40
 
 
-@pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("name, degree", [("EAFE", 1), ("HIGH_ORDER", 2), ("RECIRCULATING", 2)])
+@pytest.mark.parametrize(
+    "name, degree",
+    [
+        pytest.param("EAFE", 1, marks=pytest.mark.parallel(3)),
+        pytest.param("HIGH_ORDER", 2, marks=pytest.mark.parallel(3)),
+        ("EAFE", 1),
+        ("RECIRCULATING", 2),
+    ],
+)
 def test_without_hypre_they_warn_and_fall_back(monkeypatch, name, degree):
     monkeypatch.setattr(PETSc, "Sys", type("Sys", (), {"hasExternalPackage": lambda name: False}))
     parameters = runpy.run_path(solvers.__file__, run_name=solvers.__name__)[f"{name}_PARAMETERS"]
