@@ -97,7 +97,7 @@ def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
 def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
     """Evaluate an expression at the centre of each cell that this rank owns."""
     if isinstance(expression, Constant):
-        count = FunctionSpace(mesh, "DG", 0).dof_dset.size
+        count = FunctionSpace(mesh, "DG", 0).dof_dset.size if mesh.extruded else mesh.cell_set.size
         values = expression.values().reshape(expression.ufl_shape)
         return np.broadcast_to(values, (count, *values.shape))
     return evaluate_on_cells(expression, mesh).dat.data_ro.reshape(-1, *expression.ufl_shape)

@@ -14,6 +14,14 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_no_CF": True,
 }
+# In a large vortex the coarse matrices are far from diagonally dominant, and plain Gauss-Seidel amplifies
+# the error. So every level but the finest is damped, and a second sweep makes up for that.
+_DAMPED_BOOMERAMG = BOOMERAMG | {
+    "pc_hypre_boomeramg_strong_threshold": 0.15,
+    "pc_hypre_boomeramg_grid_sweeps_all": 2,
+    "pc_hypre_boomeramg_relax_weight_all": 0.8,
+    "pc_hypre_boomeramg_relax_weight_level": "1,0",
+}
 # Preconditioning from the right makes the tolerance one on the true residual.
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
 _DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
@@ -58,15 +66,20 @@ def _low_order(smoother: dict) -> dict:
         "pc_type": "python",
         "pc_python_type": "firedrake_safe.LowOrderPC",
         "pmg_mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "asm", "sub": smoother},
-        "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **BOOMERAMG},
+        "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **_DAMPED_BOOMERAMG},
     }
 
 
-EAFE_PARAMETERS = _if_hypre(BOOMERAMG)
+EAFE_PARAMETERS = _if_hypre(_DAMPED_BOOMERAMG)
 
-HIGH_ORDER_PARAMETERS = _if_hypre(
-    _low_order({"pc_type": "ilu", "pc_factor_levels": 3, "pc_factor_mat_ordering_type": "rcm"})
-)
+_LEVEL_ILU = {
+    "pc_type": "ilu",
+    "pc_factor_levels": 3,
+    "pc_factor_mat_ordering_type": "rcm",
+    # The default is an absolute size, which depends on the units.
+    "pc_factor_zeropivot": 0,
+}
+HIGH_ORDER_PARAMETERS = _if_hypre(_low_order(_LEVEL_ILU))
 
 # Dropping by size, not by level, lets the fill follow a stream line all the way round, but only on one rank.
 _THRESHOLD_ILU = {
