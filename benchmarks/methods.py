@@ -10,10 +10,12 @@ import numpy as np
 from firedrake import *
 
 from firedrake_safe import EAFE_PARAMETERS, safe_form
+from firedrake_safe.solvers import BOOMERAMG
 
 GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8, "ksp_max_it": 60}
 SOLVERS = {
     "BoomerAMG": EAFE_PARAMETERS | GMRES,
+    "undamped BoomerAMG": BOOMERAMG | GMRES,
     "ILU": GMRES | {"pc_type": "ilu"},
     "ILU(2)": GMRES | {"pc_type": "ilu", "pc_factor_levels": 2},
     "MUMPS": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},

@@ -19,12 +19,12 @@ def problem(mesh, flow):
     return Problem(Constant(DIFFUSION), velocity, Constant(1), Constant(0))
 
 
-def show(name, flow, results, set_up=0):
+def show(name, flow, results, first=None):
     """Print the fastest of the results, which map solvers to seconds and largest values."""
     best = min(results, key=results.get)
     seconds, largest = results[best]
     times = ", ".join(f"{solver} {result[0]:.2f}" for solver, result in results.items())
-    print(f"{name:10} {flow:9} {seconds + set_up:6.2f} {seconds:6.2f} {largest:10.4g}   {times}", flush=True)
+    print(f"{name:10} {flow:9} {first or seconds:6.2f} {seconds:6.2f} {largest:10.4g}   {times}", flush=True)
 
 
 def run(method, degree, cells):
@@ -35,14 +35,15 @@ def run(method, degree, cells):
     for flow in FLOWS:
         turn(UnitSquareMesh(2, 2), flow, "ILU")
     mesh = UnitSquareMesh(cells, cells)
-    set_up = turn(mesh, "constant", "ILU(2)")[0] - turn(mesh, "constant", "ILU(2)")[0]
+    turn(mesh, "constant", "ILU(2)")
     for flow in FLOWS:
         results = {
             solver: turn(mesh, flow, solver) for solver in SOLVERS if (flow, solver) != ("constant", "MUMPS")
         }
         best = min(results, key=results.get)
         results[best] = min(results[best], turn(mesh, flow, best), turn(mesh, flow, best))
-        show(method.__name__, flow, results, set_up)
+        first = min(turn(UnitSquareMesh(cells, cells), flow, best)[0] for _ in range(2))
+        show(method.__name__, flow, results, first)
 
 
 if __name__ == "__main__":
