@@ -1,4 +1,4 @@
-"""Make the elements known to UFL and FInAT. All use of their internals in `fiat_ext` is here."""
+"""Make the elements known to UFL and FInAT."""
 
 import importlib
 import sys
@@ -20,9 +20,9 @@ from fiat_ext.weighted import from_description
 
 
 def _prepare_checkpoints() -> None:
-    """Give a Firedrake script that imports `fiat_ext` alone the exact checkpoints of `firedrake_safe`."""
+    """Give a Firedrake script exact checkpoints, without making all others import Firedrake."""
     if "firedrake" in sys.modules:
-        importlib.import_module("firedrake_safe")
+        importlib.import_module("fiat_ext._checkpoints").register_checkpoints()
 
 
 def _qtilde_edge(cell: Cell, degree: int, variant: str | None = None) -> FactoredQtilde:

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from firedrake_safe import _version
+from firedrake_safe._backend import version as _version
 from helpers import ROOT, run_script
 
 # Degree 2 brings in our rules for UFL. On one square QtildeF has two components at four points.

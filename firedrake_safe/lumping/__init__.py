@@ -1,1 +1,1 @@
-"""Lumped mass matrices, and what they make local."""
+"""The lumped mass and its inverse."""

@@ -11,7 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from firedrake_safe._internals import add_element_matrices
+from firedrake_safe._backend.internals import add_element_matrices
 
 
 def is_cellwise(operator: PETSc.Mat) -> bool:

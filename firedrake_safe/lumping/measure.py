@@ -4,7 +4,7 @@ import ufl
 from finat.ufl import TensorElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
-from firedrake_safe._elements import family_and_degree, is_cube, variants
+from firedrake_safe._arguments.elements import family_and_degree, is_cube, variants
 
 
 def dx_lumped(V: WithGeometry) -> ufl.Measure:

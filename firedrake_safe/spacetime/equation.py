@@ -10,8 +10,14 @@ from ufl.classes import CellVertices
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_safe._cell_means import cell_mean
-from firedrake_safe._coefficients import Coefficient, as_diffusion, as_expression, as_velocity, check_values
+from firedrake_safe._arguments.cell_means import cell_mean
+from firedrake_safe._arguments.coefficients import (
+    Coefficient,
+    as_diffusion,
+    as_expression,
+    as_velocity,
+    check_values,
+)
 
 # The default ε, as a part of the cell's duration. It keeps the Péclet number of time at most 2 on each edge.
 TIME_DIFFUSION = 0.5

@@ -13,13 +13,13 @@ from firedrake import Constant
 from ufl.classes import CellVertices
 from ufl.core.expr import Expr
 
-from firedrake_safe._boundaries import BoundaryIds, boundary_measures, bounding_box
-from firedrake_safe._cell_means import cell_mean
-from firedrake_safe._coefficients import Coefficient
-from firedrake_safe.fitting.eafe import edge_averaged
-from firedrake_safe.fitting.field import Space, space_of
-from firedrake_safe.fitting.form import SCHEMES, VERTEX_QUADRATURE, choose_scheme, outflow_form, safe_form
+from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
+from firedrake_safe._arguments.cell_means import cell_mean
+from firedrake_safe._arguments.coefficients import Coefficient
+from firedrake_safe._arguments.field import Space, space_of
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
+from firedrake_safe.transport.eafe import edge_averaged
+from firedrake_safe.transport.form import SCHEMES, VERTEX_QUADRATURE, choose_scheme, outflow_form, safe_form
 
 
 def spacetime_form(

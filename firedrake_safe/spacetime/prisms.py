@@ -20,8 +20,8 @@ from firedrake import (
 from firedrake.functionspaceimpl import WithGeometry
 from scipy.special import exprel
 
-from firedrake_safe._cell_means import cell_mean
-from firedrake_safe._coefficients import cell_values, check_cell_values
+from firedrake_safe._arguments.cell_means import cell_mean
+from firedrake_safe._arguments.coefficients import cell_values, check_cell_values
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
 
 

@@ -11,8 +11,8 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_safe._boundaries import bounding_box
-from firedrake_safe._elements import family_and_degree, variants
+from firedrake_safe._arguments.boundaries import bounding_box
+from firedrake_safe._arguments.elements import family_and_degree, variants
 
 ROUND_OFF = 1e-9
 

@@ -10,11 +10,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_safe._boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
-from firedrake_safe._coefficients import Coefficient, as_expression, check_cell_values
-from firedrake_safe._linear_system import solve_system
-from firedrake_safe.fitting.field import space_of
-from firedrake_safe.solvers import EAFE_PARAMETERS
+from firedrake_safe._arguments.boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
+from firedrake_safe._arguments.coefficients import Coefficient, as_expression, check_cell_values
+from firedrake_safe._arguments.field import space_of
+from firedrake_safe._backend.linear_system import solve_system
+from firedrake_safe.solvers.options import EAFE_PARAMETERS
 from firedrake_safe.spacetime.equation import Equation
 from firedrake_safe.spacetime.prisms import Prisms
 

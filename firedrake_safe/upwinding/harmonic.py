@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from firedrake_safe.upwinding.complexes import Coarsening
+from firedrake_safe.upwinding.exponential_weights import Weights
 from firedrake_safe.upwinding.local_problems import equilibrating, extend
 from firedrake_safe.upwinding.skeleton import Skeleton
-from firedrake_safe.upwinding.weights import Weights
 
 # The most that log(weight) may change across a cell of the finer level. Beyond it a basis function has
 # fallen to round-off after one cell anyway.

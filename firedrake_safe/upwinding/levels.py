@@ -11,14 +11,14 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 from scipy.sparse import csr_array
 
-from firedrake_safe._coefficients import Coefficient
-from firedrake_safe._elements import family_and_degree
+from firedrake_safe._arguments.coefficients import Coefficient
+from firedrake_safe._arguments.elements import family_and_degree
 from firedrake_safe.upwinding.agglomerates import agglomerate_repeatedly
 from firedrake_safe.upwinding.complexes import Coarsening, Complex, closure
+from firedrake_safe.upwinding.exponential_weights import RESOLVED_PECLET, Weights
 from firedrake_safe.upwinding.harmonic import harmonic_bases
-from firedrake_safe.upwinding.high_order import embedding, upwind_polynomials
-from firedrake_safe.upwinding.spaces import PIECEWISE_CONSTANT, Unknowns, as_petsc, form_degree_of
-from firedrake_safe.upwinding.weights import RESOLVED_PECLET, Weights
+from firedrake_safe.upwinding.polynomials import embedding, upwind_polynomials
+from firedrake_safe.upwinding.unknowns import PIECEWISE_CONSTANT, Unknowns, as_petsc, form_degree_of
 
 
 class Levels:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from firedrake import Function, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 
-from firedrake_safe._coefficients import Coefficient
+from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe.upwinding.levels import Levels
 
 

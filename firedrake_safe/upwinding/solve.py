@@ -10,9 +10,9 @@ from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.equation import Equation
 
-from firedrake_safe._boundaries import Conditions, as_conditions
-from firedrake_safe._coefficients import Coefficient
-from firedrake_safe._linear_system import solve_system
+from firedrake_safe._arguments.boundaries import Conditions, as_conditions
+from firedrake_safe._arguments.coefficients import Coefficient
+from firedrake_safe._backend.linear_system import solve_system
 from firedrake_safe.upwinding.levels import Levels
 
 

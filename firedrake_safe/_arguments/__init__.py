@@ -1,0 +1,1 @@
+"""What users hand in: coefficients, boundary ids and spaces, converted and checked."""

@@ -1,0 +1,148 @@
+"""Turn what users pass as diffusion and velocity into checked UFL expressions."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
+from firedrake.mesh import MeshGeometry
+from firedrake.utils import complex_mode
+from mpi4py import MPI
+from pyadjoint import stop_annotating
+from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from firedrake_safe._arguments.cell_means import cell_mean
+
+Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
+
+
+def as_expression(value: Any, name: str, mesh: MeshGeometry) -> Expr:
+    """Convert a number, a nested sequence or a UFL expression.
+
+    Numbers become Constants, so that a new value reuses the compiled kernels.
+    """
+    if complex_mode:
+        raise ValueError("Complex mode is not supported; use a real build of Firedrake.")
+    if not isinstance(value, Expr):
+        entries = np.empty((), dtype=object) if isinstance(value, str) else _entries(value)
+        if entries.size == 0 or not all(_is_scalar(entry) for entry in entries.flat):
+            raise TypeError(
+                f"{name} must be a real number, a tuple, a Constant, a Function or a UFL expression, "
+                f"not {value!r}."
+            )
+        if all(isinstance(entry, Real) for entry in entries.flat):
+            return Constant(entries.astype(float))
+        value = ufl.as_tensor(entries.tolist())
+    if value.ufl_free_indices or extract_arguments(value):
+        raise ValueError(
+            f"{name} holds a trial function, a test function or a free index. For a nonlinear problem, "
+            "write it with the Function that you solve for."
+        )
+    if any(domain is not mesh for domain in extract_domains(value)):
+        raise ValueError(f"{name} lives on another mesh; interpolate it onto the mesh of the unknown.")
+    return value
+
+
+def _entries(value: Any) -> np.ndarray:
+    """Make an array of objects without letting NumPy index into UFL expressions."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, tuple | list):
+        rows = [_entries(row) for row in value]
+        return np.stack(rows) if len({row.shape for row in rows}) == 1 else np.empty(0)
+    entry = np.empty((), dtype=object)
+    entry[()] = value
+    return entry
+
+
+def _is_scalar(entry: Any) -> bool:
+    return isinstance(entry, Real) or (isinstance(entry, Expr) and entry.ufl_shape == ())
+
+
+def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
+    """Convert a diffusion, which must be a scalar or a square tensor."""
+    diffusion = as_expression(value, "diffusion", mesh)
+    if diffusion.ufl_shape not in ((), (dimension, dimension)):
+        raise ValueError(
+            f"diffusion has shape {diffusion.ufl_shape}; give a scalar or a {dimension}×{dimension} tensor."
+        )
+    return diffusion
+
+
+def as_velocity(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
+    """Convert a velocity, which must be a vector, or a scalar in one dimension."""
+    velocity = as_expression(value, "velocity", mesh)
+    if dimension == 1 and velocity.ufl_shape == ():
+        return ufl.as_vector([velocity])
+    if velocity.ufl_shape != (dimension,):
+        raise ValueError(
+            f"velocity has shape {velocity.ufl_shape}; give a vector of length {dimension}, "
+            "with one component for each dimension of space."
+        )
+    return velocity
+
+
+def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
+    """Return the entries of an expression at the cell centres, as a DG0 vector."""
+    entries = [expression[index] for index in np.ndindex(expression.ufl_shape)]
+    with stop_annotating():
+        values = Function(VectorFunctionSpace(mesh, "DG", 0, dim=len(entries)))
+        return values.interpolate(ufl.as_vector(entries))
+
+
+def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
+    """Evaluate an expression at the centre of each cell that this rank owns."""
+    if isinstance(expression, Constant):
+        count = FunctionSpace(mesh, "DG", 0).dof_dset.size if mesh.extruded else mesh.cell_set.size
+        values = expression.values().reshape(expression.ufl_shape)
+        return np.broadcast_to(values, (count, *values.shape))
+    return evaluate_on_cells(expression, mesh).dat.data_ro.reshape(-1, *expression.ufl_shape)
+
+
+def refuse_points(
+    bad: np.ndarray, places: Callable[[], np.ndarray], mesh: MeshGeometry, problem: str, remedy: str
+) -> None:
+    """Raise the same ValueError on all ranks if any has a bad point, with the place of one of them."""
+    rank = mesh.comm.allreduce(mesh.comm.rank if bad.any() else mesh.comm.size, MPI.MIN)
+    if rank < mesh.comm.size:
+        points = places().reshape(-1, mesh.geometric_dimension)
+        point = mesh.comm.bcast(points[bad][0] if mesh.comm.rank == rank else None, root=rank)
+        raise ValueError(f"{problem} near the point ({', '.join(f'{x:.6g}' for x in point)}); {remedy}.")
+
+
+def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str) -> None:
+    """Raise the same ValueError on all ranks if any has a bad cell, with the centre of one of them."""
+    refuse_points(bad, lambda: cell_values(SpatialCoordinate(mesh), mesh), mesh, problem, remedy)
+
+
+def check_values(mesh: MeshGeometry, **coefficients: Expr) -> None:
+    """Refuse cell means that are not finite, and a `diffusion` that is not positive definite."""
+    means = {name: cell_values(cell_mean(value, mesh), mesh) for name, value in coefficients.items()}
+    check_cell_values(mesh, means)
+
+
+def check_cell_values(mesh: MeshGeometry, coefficients: dict[str, np.ndarray]) -> None:
+    """Refuse values that are not finite, and a "diffusion" that is not positive definite."""
+    for name, values in coefficients.items():
+        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        refuse_cells(~finite, mesh, f"{name} is not finite", "give it a finite value in every cell")
+        if name == "diffusion":
+            refuse_cells(
+                ~_is_positive(values),
+                mesh,
+                "diffusion is not positive" + (" definite" if values.ndim > 1 else ""),
+                "give it a positive value in every cell, however small",
+            )
+
+
+def _is_positive(values: np.ndarray) -> np.ndarray:
+    """Apply Sylvester's criterion to the symmetric part of each scalar or tensor."""
+    if values.ndim == 1:
+        return values > 0
+    symmetric = values + values.transpose(0, 2, 1)
+    minors = [np.linalg.slogdet(symmetric[:, :size, :size])[0] for size in range(1, values.shape[1] + 1)]
+    return np.all(np.array(minors) > 0, axis=0)

@@ -1,0 +1,138 @@
+"""Find the space of an unknown, and the exterior calculus that goes with it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from finat.ufl import FiniteElementBase
+from firedrake.mesh import MeshGeometry
+from ufl.classes import FixedIndex, FormArgument, Indexed, ListTensor
+from ufl.core.expr import Expr
+
+from fiat_ext.forms import flux_proxy
+from fiat_ext.simplex import FormSpace
+from firedrake_safe._arguments.elements import family_and_degree, is_cube, is_split
+
+FAMILIES = ("CG", "N1curl", "N2curl", "RT", "BDM")
+HIGHEST_DEGREES = {1: 8, 2: 6, 3: 4}
+
+
+@dataclass(frozen=True)
+class Space:
+    """What the fitting needs to know of a finite element space."""
+
+    mesh: MeshGeometry
+    family: str
+    degree: int
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the cells."""
+        return self.mesh.topological_dimension
+
+    @property
+    def form_degree(self) -> int:
+        """The k for which the functions are k-forms."""
+        return FormSpace.of_family(self.family, self.dimension, self.degree).form_degree
+
+    @property
+    def on_simplices(self) -> bool:
+        """Whether the cells are intervals, triangles or tetrahedra."""
+        return self.mesh.ufl_cell().num_vertices == self.dimension + 1
+
+    def d(self, u: Expr) -> Expr:
+        """Return the exterior derivative: grad, curl or div."""
+        return {"CG": ufl.grad, "RT": ufl.div, "BDM": ufl.div}.get(self.family, ufl.curl)(u)
+
+    def wedge(self, vector: Expr, u: Expr) -> Expr:
+        """Return b u, b × u or b · u."""
+        if self.family == "CG":
+            return vector * u
+        if self.family in ("RT", "BDM"):
+            return ufl.dot(vector, u)
+        return ufl.cross(vector, u) if self.dimension == 3 else vector[0] * u[1] - vector[1] * u[0]
+
+    def pull_back(self, u: Expr) -> Expr:
+        """Return the components of u as a form on the reference cell. DG functions are not scaled."""
+        if not u.ufl_shape:
+            return ufl.as_vector([u])
+        if self.family in ("N1curl", "N2curl"):
+            return ufl.dot(u, ufl.Jacobian(self.mesh))
+        return ufl.dot(ufl.JacobianDeterminant(self.mesh) * ufl.JacobianInverse(self.mesh) * u, self._proxy)
+
+    def push_forward_derivative(self, components: Expr) -> Expr:
+        """Return the vector proxy, shaped like du, of a form on the reference cell."""
+        if self.family == "CG":
+            return ufl.dot(components, ufl.JacobianInverse(self.mesh))
+        density = (
+            components[0] if len(components) == 1 else ufl.Jacobian(self.mesh) * (self._proxy * components)
+        )
+        return density / ufl.JacobianDeterminant(self.mesh)
+
+    def check_degree(self, name: str) -> None:
+        """Refuse a degree that would take minutes to compile."""
+        highest = HIGHEST_DEGREES[self.dimension]
+        if self.degree > highest:
+            raise ValueError(
+                f"{name} has degree {self.degree}; use a degree up to {highest} in {self.dimension}D."
+            )
+
+    @property
+    def _proxy(self) -> Expr:
+        return ufl.as_matrix(flux_proxy(self.dimension).tolist())
+
+
+def space_of(field: Any, name: str) -> Space:
+    """Return the space of an argument, a Function or one field of a mixed one, if it can be fitted."""
+    if not isinstance(field, Expr):
+        raise TypeError(f"{name} must be a trial function, a test function or a Function, not {field!r}.")
+    mesh, element = _locate(field, name)
+    family, degree = family_and_degree(element) or (None, 0)
+    if family not in FAMILIES or is_split(element):
+        raise ValueError(
+            f"{name} has the element {element}, which cannot be fitted. Use one of {', '.join(FAMILIES)} "
+            "on simplices, or Q on quadrilaterals and hexahedra. Of a mixed or vector space, pass one "
+            "field or component."
+        )
+    space = Space(mesh, family, degree)
+    check_mesh(space, name)
+    space.check_degree(name)
+    return space
+
+
+def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
+    if isinstance(field, FormArgument):
+        return field.function_space().mesh(), field.ufl_element()
+    # `split` writes a field as a run of components of the whole.
+    entries = field.ufl_operands if isinstance(field, ListTensor) else (field,)
+    whole = entries[0].ufl_operands[0] if isinstance(entries[0], Indexed) else None
+    if isinstance(whole, FormArgument) and len(whole.ufl_shape) == 1:
+        (index,) = entries[0].ufl_operands[1]
+        first = int(index) if isinstance(index, FixedIndex) else len(whole)
+        run = range(first, min(first + len(entries), len(whole)))
+        if entries == tuple(whole[i] for i in run):
+            for space in whole.function_space():
+                element = space.ufl_element()
+                if first == 0 and space.value_shape == field.ufl_shape:
+                    return space.mesh(), element
+                if 0 <= first < space.value_size and element.sub_elements and not field.ufl_shape:
+                    if element.sub_elements[0].reference_value_shape == ():
+                        return space.mesh(), element.sub_elements[0]
+                first -= space.value_size
+    raise TypeError(
+        f"{name} must be a trial function, a test function, a Function, or one field of a mixed one. "
+        "The flux is linear: for a combination of Functions, combine their fluxes or forms."
+    )
+
+
+def check_mesh(space: Space, name: str) -> None:
+    """Refuse the meshes on which the fitting would be wrong."""
+    mesh, cell = space.mesh, space.mesh.ufl_cell()
+    if not (space.on_simplices or is_cube(cell)):
+        raise ValueError(f"{name} lives on prisms; use tetrahedra, or extrude a quadrilateral mesh.")
+    if mesh.geometric_dimension != space.dimension:
+        raise ValueError(
+            f"{name} lives on a manifold; use a mesh with as many coordinates as its cells have dimensions."
+        )
+    if mesh.ufl_coordinate_element().embedded_superdegree > 1:
+        raise ValueError(f"{name} lives on curved cells; use a mesh with coordinates of degree 1.")

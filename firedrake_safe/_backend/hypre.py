@@ -1,0 +1,21 @@
+"""Whether PETSc has hypre, and the settings of BoomerAMG that our solvers start from."""
+
+from firedrake.petsc import PETSc
+
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
+
+# PETSc's own defaults take two to four times as long in three dimensions, and more iterations in a vortex.
+BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": True,
+}
+SYMMETRIC_BOOMERAMG = BOOMERAMG | {
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    # Not elimination: the coarsest matrix may be singular.
+    "pc_hypre_boomeramg_relax_type_coarse": "l1scaled-SOR/Jacobi",
+    "pc_hypre_boomeramg_grid_sweeps_coarse": 4,
+}

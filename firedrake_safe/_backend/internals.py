@@ -1,0 +1,47 @@
+"""Names and attributes that Firedrake and FInAT do not promise to keep."""
+
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
+from firedrake import DirichletBC, FunctionSpace
+from firedrake.assemble import ExplicitMatrixAssembler, ParloopBuilder
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from pyop2 import op2
+from ufl.core.expr import Expr
+
+
+def prescribed_value(bc: DirichletBC) -> Expr:
+    """Return the value of a condition as the user gave it. `function_arg` would interpolate it."""
+    value = bc._original_arg
+    return ufl.as_ufl(value) if np.isscalar(value) or isinstance(value, Expr) else ufl.as_tensor(value)
+
+
+def nodal_points(space: WithGeometry) -> np.ndarray:
+    """Return the reference points of the nodes of a Lagrange space."""
+    return np.array(space.finat_element.dual_basis[1].points)
+
+
+def point_space(mesh: MeshGeometry, points: np.ndarray) -> WithGeometry:
+    """Return a space whose nodes are the given points of the reference cell, in each cell."""
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), as_fiat_cell(mesh.ufl_cell()))
+    return FunctionSpace(mesh, FiniteElement("Quadrature", mesh.ufl_cell(), 1, quad_scheme=rule))
+
+
+def unbroken(element: BrokenElement) -> FiniteElementBase:
+    """Return the element whose continuity was removed."""
+    return element._element
+
+
+def add_element_matrices(form: ufl.Form, parameters: dict, result: op2.Dat, cells: op2.Map) -> None:
+    """Run the kernels of a bilinear form of cell integrals, and keep each cell's matrix apart."""
+    assembler = ExplicitMatrixAssembler(form, form_compiler_parameters=parameters)
+    for kernel, subdomain in assembler.local_kernels:
+        named = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
+        builder = ParloopBuilder(form, (), kernel, subdomain, named, diagonal=False)
+        inputs = map(builder._as_parloop_arg, kernel.kinfo.arguments[1:])
+        reads = (a.data(op2.READ, getattr(a, "map_", None)) for a in inputs)
+        op2.par_loop(kernel.kinfo.kernel, builder._iterset, result(op2.INC, cells), *reads)

@@ -1,0 +1,41 @@
+"""Run the C kernels of this package over the cells of a mesh."""
+
+from functools import cache
+from importlib.resources import files
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Function
+from pyop2 import op2
+
+
+class Tables(NamedTuple):
+    """The sizes that a kernel is compiled for, and the arrays that are its last arguments."""
+
+    sizes: dict[str, float]
+    arrays: tuple[np.ndarray, ...]
+
+
+@cache
+def _kernel(path: str, sizes: tuple[tuple[str, float], ...]) -> op2.Kernel:
+    source = "".join(f"#define {size} ({value})\n" for size, value in sizes)
+    source += files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
+    return op2.Kernel(
+        source + "".join(f"#undef {size}\n" for size, _ in sizes), f"{PurePath(path).name}_kernel"
+    )
+
+
+def run_on_cells(path: str, tables: Tables, result: Function, *inputs: Function) -> None:
+    """Fill `result` by the function NAME_kernel of NAME.c, where `path` is PACKAGE/NAME."""
+    mesh = result.function_space().mesh()
+    op2.par_loop(
+        _kernel(path, tuple(tables.sizes.items())),
+        mesh.cell_set,
+        result.dat(op2.WRITE, result.cell_node_map()),
+        *(function.dat(op2.READ, function.cell_node_map()) for function in inputs),
+        *(
+            op2.Global(array.size, array.ravel(), array.dtype, comm=mesh.comm)(op2.READ)
+            for array in tables.arrays
+        ),
+    )

@@ -1,1 +1,0 @@
-"""Exponentially fitted fluxes for convection-diffusion."""

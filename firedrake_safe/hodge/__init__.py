@@ -1,0 +1,1 @@
+"""Hodge theory on lumped spaces: the coderivative, and harmonic forms."""

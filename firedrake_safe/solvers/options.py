@@ -1,0 +1,103 @@
+"""Ready-made `solver_parameters`: plain dictionaries, to print, change, or override on the command line."""
+
+import warnings
+
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from firedrake_safe._backend.hypre import BOOMERAMG, HAS_HYPRE
+
+# In a large vortex the coarse matrices are far from diagonally dominant, and plain Gauss-Seidel amplifies
+# the error. So every level but the finest is damped, and a second sweep makes up for that.
+_DAMPED_BOOMERAMG = BOOMERAMG | {
+    "pc_hypre_boomeramg_strong_threshold": 0.15,
+    "pc_hypre_boomeramg_grid_sweeps_all": 2,
+    "pc_hypre_boomeramg_relax_weight_all": 0.8,
+    "pc_hypre_boomeramg_relax_weight_level": "1,0",
+}
+# Preconditioning from the right makes the tolerance one on the true residual.
+_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
+_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+
+
+class WithoutHyprePC:
+    """The direct solver, with a warning. PETSc's own GAMG does not converge when convection dominates."""
+
+    def create(self, pc: PETSc.PC) -> None:
+        """Warn, and choose the solver."""
+        warnings.warn(
+            "PETSc was built without hypre, so these solver_parameters fall back on the direct solver, "
+            "which needs more time and memory on large meshes. Configure PETSc with --download-hypre.",
+            stacklevel=1,
+        )
+        self._direct = PETSc.PC().create(pc.comm)
+        self._direct.setType("lu")
+        self._direct.setFactorSolverType(DEFAULT_DIRECT_SOLVER)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factorise the matrix."""
+        self._direct.setOperators(*pc.getOperators())
+        self._direct.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the system."""
+        self._direct.apply(x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the transposed system."""
+        self._direct.applyTranspose(x, y)
+
+
+def _if_hypre(parameters: dict) -> dict:
+    fallback = {"pc_type": "python", "pc_python_type": "firedrake_safe.solvers.WithoutHyprePC"}
+    return _GMRES | (parameters if HAS_HYPRE else fallback)
+
+
+def _low_order(smoother: dict) -> dict:
+    return {
+        "ksp_gmres_restart": 100,
+        "pc_type": "python",
+        "pc_python_type": "firedrake_safe.LowOrderPC",
+        "pmg_mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "asm", "sub": smoother},
+        "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **_DAMPED_BOOMERAMG},
+    }
+
+
+EAFE_PARAMETERS = _if_hypre(_DAMPED_BOOMERAMG)
+
+_LEVEL_ILU = {
+    "pc_type": "ilu",
+    "pc_factor_levels": 3,
+    "pc_factor_mat_ordering_type": "rcm",
+    # The default is an absolute size, which depends on the units.
+    "pc_factor_zeropivot": 0,
+}
+HIGH_ORDER_PARAMETERS = _if_hypre(_low_order(_LEVEL_ILU))
+
+# Dropping by size, not by level, lets the fill follow a stream line all the way round, but only on one rank.
+_THRESHOLD_ILU = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "ilu",
+    "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
+    "pc_hypre_ilu_drop_threshold": 1e-5,
+    "pc_hypre_ilu_maxiter": 1,
+    "pc_hypre_ilu_tol": 0,
+}
+RECIRCULATING_PARAMETERS = (
+    _if_hypre(_low_order(_THRESHOLD_ILU)) if PETSc.COMM_WORLD.size == 1 else _GMRES | _DIRECT
+)
+
+# For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.
+VECTOR_PARAMETERS = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-8,
+    "ksp_gmres_restart": 100,
+    "pc_type": "mg",
+    "mg_levels": {
+        "ksp_type": "gmres",
+        "ksp_max_it": 3,
+        "pc_type": "python",
+        "pc_python_type": "firedrake.ASMStarPC",
+        "pc_star_backend": "tinyasm",
+    },
+    "mg_coarse": _DIRECT.copy(),
+}

@@ -1,0 +1,1 @@
+"""Convection-diffusion: the form, its schemes, and the diagnostics."""

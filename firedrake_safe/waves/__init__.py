@@ -1,0 +1,1 @@
+"""Explicit time steps for waves."""
