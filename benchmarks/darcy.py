@@ -14,7 +14,7 @@ from firedrake import *
 from measuring import peak_megabytes, worker
 
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped
-from firedrake_safe.lumping.multigrid import SYMMETRIC_BOOMERAMG
+from firedrake_safe._backend.hypre import SYMMETRIC_BOOMERAMG
 
 ROWS = [(2, 1, 256), (2, 2, 128), (2, 3, 96), (3, 1, 32), (3, 2, 16), (3, 3, 10)]
 SOLVERS = {

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
-from firedrake.utils import complex_mode
+from firedrake_safe._backend.internals import complex_mode
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments

@@ -9,9 +9,9 @@ import ufl
 from firedrake import DirichletBC, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
 from firedrake_safe._backend.internals import add_element_matrices
+from firedrake_safe._backend.kernels import NodeTable, run_code
 
 
 def is_cellwise(operator: PETSc.Mat) -> bool:
@@ -37,9 +37,9 @@ def element_matrices(operator: PETSc.Mat) -> np.ndarray:
     context = operator.getPythonContext()
     rows, columns = (argument.function_space().cell_node_map().arity for argument in context.a.arguments())
     cells = FunctionSpace(context.a.ufl_domain(), "DG", 0)
-    result = op2.Dat(cells.node_set ** (rows * columns), dtype=PETSc.ScalarType)
-    add_element_matrices(context.a, context.fc_params, result, cells.cell_node_map())
-    return result.data_ro.reshape(-1, rows, columns)
+    result = NodeTable(cells, rows * columns)
+    add_element_matrices(context.a, context.fc_params, result)
+    return result.dat.data_ro.reshape(-1, rows, columns)
 
 
 def tabulate(V: WithGeometry, points: np.ndarray) -> np.ndarray:
@@ -75,17 +75,11 @@ def sum_of_blocks(
 def unknowns_by_cell(V: WithGeometry) -> np.ndarray:
     """Return the global numbers of the unknowns in each cell of this rank, in the element's order."""
     size, cells = V.cell_node_map().arity, FunctionSpace(V.mesh(), "DG", 0)
-    numbers = op2.Dat(V.dof_dset, dtype=PETSc.IntType)
-    numbers.data_wo[:] = np.arange(*V.dof_dset.layout_vec.getOwnershipRange())
-    result = op2.Dat(cells.node_set**size, dtype=PETSc.IntType)
+    numbers, result = NodeTable(V, 1, PETSc.IntType), NodeTable(cells, size, PETSc.IntType)
+    numbers.dat.data_wo[:] = np.arange(*V.dof_dset.layout_vec.getOwnershipRange())
     code = f"""
         void copy(PetscInt *to, const PetscInt *from) {{
             for (int i = 0; i < {size}; i++) to[i] = from[i];
         }}"""
-    op2.par_loop(
-        op2.Kernel(code, "copy"),
-        V.mesh().cell_set,
-        result(op2.WRITE, cells.cell_node_map()),
-        numbers(op2.READ, V.cell_node_map()),
-    )
-    return result.data_ro.reshape(-1, size)
+    run_code(code, "copy", result, numbers)
+    return result.dat.data_ro.reshape(-1, size)

@@ -6,8 +6,8 @@ from finat.ufl import BrokenElement, TensorElement
 from firedrake import Function, FunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
+from firedrake_safe._backend.kernels import NodeTable, run_code
 from firedrake_safe.lumping.cellwise import tabulate
 
 
@@ -48,7 +48,7 @@ def collocated_rows(operator: PETSc.Mat, places: PETSc.Vec, width: int) -> np.nd
     form = sum(ufl.replace(context.a, column) for column in columns)
     shares = assemble(form, form_compiler_parameters=context.fc_params)
 
-    place, rows = Function(V), op2.Dat(V.node_set**width, dtype=PETSc.ScalarType)
+    place, rows = Function(V), NodeTable(V, width)
     place.dat.data_wo[:] = places.array_r
     for bc in context.row_bcs:
         bc.set(place, -1)
@@ -64,14 +64,8 @@ def collocated_rows(operator: PETSc.Mat, places: PETSc.Vec, width: int) -> np.nd
                         if (place[row] >= 0 && place[column] >= 0)
                             rows[row][(int)place[column]] += shares[nodes[p]][i][j];
         }}"""
-    op2.par_loop(
-        op2.Kernel(code, "add"),
-        mesh.cell_set,
-        rows(op2.INC, V.cell_node_map()),
-        shares.dat(op2.READ, shares.cell_node_map()),
-        place.dat(op2.READ, V.cell_node_map()),
-    )
-    result, (fixed,) = rows.data.reshape(-1, width), np.nonzero(place.dat.data_ro < 0)
+    run_code(code, "add", rows, shares, place, add=True)
+    result, (fixed,) = rows.dat.data.reshape(-1, width), np.nonzero(place.dat.data_ro < 0)
     result[fixed, places.array_r[fixed].astype(int)] = 1
     return result
 
@@ -99,10 +93,5 @@ def _point_numbers(V: WithGeometry) -> tuple[WithGeometry, Function]:
             for (int i = 0; i < {len(nodes) * V.block_size}; i++)
                 labels[i] = numbers[nodes[i / {V.block_size}]];
         }}"""
-    op2.par_loop(
-        op2.Kernel(code, "label"),
-        V.mesh().cell_set,
-        labels.dat(op2.WRITE, V.cell_node_map()),
-        numbers.dat(op2.READ, points.cell_node_map()),
-    )
+    run_code(code, "label", labels, numbers)
     return points, labels

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from firedrake import PCBase
-from firedrake.dmhooks import get_function_space
+from firedrake_safe._backend.internals import get_function_space
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import Function, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
-from firedrake.mg.utils import get_level
+from firedrake_safe._backend.internals import get_level
 from scipy.sparse import csr_array
 
 from firedrake_safe._arguments.coefficients import Coefficient

@@ -5,7 +5,7 @@ import ufl
 from firedrake import DirichletBC, Function, PETSc, assemble, inject
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS
-from firedrake.solving_utils import set_defaults
+from firedrake_safe._backend.internals import set_defaults
 from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.equation import Equation

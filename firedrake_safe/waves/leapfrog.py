@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function, assemble
-from firedrake.assemble import get_assembler
+from firedrake_safe._backend.internals import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
