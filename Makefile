@@ -1,15 +1,20 @@
 # Each target does all the set-up it needs: see scripts/with-firedrake.
 RUN = scripts/with-firedrake
 
-.PHONY: demo test lint bench
+.PHONY: demo check test lint bench
 
 demo:
 	$(RUN) demo python3 demos/convection_diffusion.py
 	$(RUN) demo python3 demos/hodge_laplace.py
 
+# Each feature once, with the compiler flags that your own scripts get.
+check:
+	PYOP2_CFLAGS= $(RUN) test python3 -m pytest -q -n 2 --dist worksteal tests/test_installation.py
+
+# Choose files or folders:  make test TESTS=tests/fiat_ext. With no test to run, pytest ends with 5.
 test:
-	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]'
-	$(RUN) demo,test mpiexec -n 3 python3 -m pytest -q -m 'parallel[3]'
+	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]' $(TESTS)
+	$(RUN) demo,test mpiexec -n 3 sh -c 'python3 -m pytest -q -m "parallel[3]" $(TESTS) || [ $$? = 5 ]'
 
 # Choose some by name:  make bench BENCHMARKS="darcy maxwell"
 BENCHMARKS = reassembly first_call transport accuracy darcy maxwell iterations scale \
@@ -20,3 +25,4 @@ bench:
 lint:
 	$(RUN) lint python3 -m ruff check .
 	$(RUN) lint python3 -m mypy
+	$(RUN) lint lint-imports --no-cache

@@ -117,14 +117,14 @@ def as_scipy(form):
     return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
 
 
-def run_script(script, *options, directory, ranks=1):
+def run_script(script, *options, directory, ranks=1, own_flags=False):
     """Run a script as a user would, and return what it printed."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     if launcher and (worker := os.environ.get("PYTEST_XDIST_WORKER")) and shutil.which("taskset"):
         # A rank that shares a core with another busy worker loses a time slice at every message.
         cores = sorted(os.sched_getaffinity(0))
         launcher = ["taskset", "-c", str(cores[int(worker.removeprefix("gw")) % len(cores)]), *launcher]
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)} | ({"PYOP2_CFLAGS": ""} if own_flags else {})
     command = [*launcher, sys.executable, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

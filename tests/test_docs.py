@@ -14,7 +14,7 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_the_code_blocks_of_a_page_run_as_one_script(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join([*CODE.findall(page.read_text()), "print('reached the end')"]))
-    assert "reached the end" in run_script(script, directory=tmp_path)
+    assert "reached the end" in run_script(script, directory=tmp_path, own_flags=page.name == "README.md")
 
 
 def test_links_lead_somewhere():

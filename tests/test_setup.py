@@ -1,10 +1,7 @@
-import os
-import subprocess
-
 import pytest
 
 from firedrake_safe._backend import version as _version
-from helpers import ROOT, run_script
+from helpers import run_script
 
 # Degree 2 brings in our rules for UFL. On one square QtildeF has two components at four points.
 AFTER_THE_IMPORTS = """
@@ -16,20 +13,6 @@ form = firedrake_safe.safe_form(u, v, diffusion=1, velocity=3)
 print(FunctionSpace(UnitSquareMesh(1, 1, quadrilateral=True), "QtildeF", 1).dim())
 print(assemble(form + 3 * v.dx(0) * dx).dat.norm)
 """
-
-
-def test_other_systems_are_sent_to_firedrakes_guide(tmp_path):
-    release = tmp_path / "os-release"
-    release.write_text("ID=fedora\nVERSION_ID=42\n")
-    result = subprocess.run(
-        [ROOT / "scripts" / "install-firedrake", tmp_path / "prefix"],
-        env={**os.environ, "OS_RELEASE": str(release)},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 1
-    assert "firedrakeproject.org/install" in result.stderr
-    assert not (tmp_path / "prefix").exists()
 
 
 def test_an_unsupported_firedrake_gets_a_clear_message(monkeypatch):

@@ -23,7 +23,7 @@ export PETSC_DIR="$prefix/env" PETSC_ARCH= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREAD
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 # Ranks talk through memory, so on one machine only: Open MPI's search for a network prints warnings.
-export OMPI_MCA_btl=\${OMPI_MCA_btl:-self,sm}
+export OMPI_MCA_btl=\${OMPI_MCA_btl:-self,sm} OMPI_MCA_pml=\${OMPI_MCA_pml:-ob1}
 # PyOP2 knows a compiler by the first word of its version, and passes an unknown one no flags at all.
 export OMPI_CC=gcc OMPI_CXX=g++
 END

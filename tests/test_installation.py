@@ -1,0 +1,89 @@
+"""`make check`: each feature once, against an exact answer, with as few kernels as will do."""
+
+import numpy as np
+import pytest
+from firedrake import *
+
+from fiat_ext import weighted_element
+from firedrake_safe import *
+
+
+def distance(u, exact):
+    return np.abs(u.dat.data_ro - Function(u.function_space()).interpolate(exact).dat.data_ro).max()
+
+
+@pytest.mark.parametrize("degree, options", [(1, EAFE_PARAMETERS), (2, HIGH_ORDER_PARAMETERS)])
+def test_a_boundary_layer_is_exact_at_the_vertices(degree, options):
+    mesh = UnitIntervalMesh(8)
+    V = FunctionSpace(mesh, "CG", degree)
+    u, layer = Function(V), exp(30 * (SpatialCoordinate(mesh)[0] - 1))
+    F, bcs = safe_form(u, TestFunction(V), diffusion=1, velocity=30), DirichletBC(V, layer, (1, 2))
+    solve(F == 0, u, bcs=bcs, solver_parameters=options)
+    assert distance(Function(FunctionSpace(mesh, "CG", 1)).interpolate(u), layer) < 1e-7
+    assert abs(boundary_flux(F, V, 2, bcs=bcs)) < 1e-6
+
+
+def test_a_regular_mesh_is_monotone():
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    assert check_monotone(safe_form(TrialFunction(V), TestFunction(V), diffusion=1, velocity=30))
+
+
+def test_a_uniform_magnetic_field_is_carried():
+    V = FunctionSpace(UnitSquareMesh(2, 2), "N1curl", 1)
+    flux = safe_flux(Function(V).interpolate(Constant((1, 2))), diffusion=1e-3, velocity=(3, 0))
+    assert assemble(flux * dx) == pytest.approx(-6)
+
+
+def test_darcy_flow_is_uniform():
+    mesh = UnitSquareMesh(4, 4, quadrilateral=True)
+    S = FunctionSpace(mesh, "QtildeF", 1)
+    W = S * FunctionSpace(mesh, "DQ", 0)
+    (sigma, p), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
+    a = inner(sigma, tau) * dx_lumped(S) + (div(sigma) * v - p * div(tau)) * dx
+    L, walls = -dot(tau, FacetNormal(mesh)) * ds(1), DirichletBC(W.sub(0), 0, (3, 4))
+    solve(a == L, w, bcs=walls, solver_parameters=LUMPED_SCHUR_PARAMETERS)
+    assert distance(w.sub(1), 1 - SpatialCoordinate(mesh)[0]) < 1e-6
+
+
+def test_a_wave_keeps_its_energy():
+    V = FunctionSpace(UnitSquareMesh(4, 4, quadrilateral=True), "QtildeE", 1)
+    u, v, E, rate = TrialFunction(V), TestFunction(V), Function(V), Function(V)
+    leapfrog = Leapfrog(inner(u, v) * dx_lumped(V), curl(u) * curl(v) * dx)
+    E.dat.data[::3] = 1
+    dt = leapfrog.largest_stable_step()
+    before = leapfrog.energy(E, rate, dt)
+    for _ in range(100):
+        leapfrog.step(E, rate, dt)
+    assert before > 0 and leapfrog.energy(E, rate, dt) == pytest.approx(before, rel=1e-10)
+
+
+def test_a_tube_has_one_harmonic_field():
+    mesh = PeriodicUnitSquareMesh(4, 4, direction="x", quadrilateral=True)
+    assert len(harmonic_forms(FunctionSpace(mesh, "RTCE", 1))) == 1
+
+
+def test_a_source_heats_space_time():
+    mesh = UnitSquareMesh(3, 3)
+    V = FunctionSpace(mesh, "CG", 1)
+    u = Function(V)
+    solve(spacetime_form(u, TestFunction(V), diffusion=1, source=1) == 0, u, bcs=DirichletBC(V, 0, 3))
+    assert distance(u, SpatialCoordinate(mesh)[1]) < 1e-10
+
+
+def test_upwinded_test_functions_find_a_linear_solution():
+    meshes = MeshHierarchy(UnitSquareMesh(2, 2), 1)
+    coarse, fine = (FunctionSpace(mesh, "CG", 1) for mesh in meshes)
+    u, v, x = TrialFunction(fine), TestFunction(fine), SpatialCoordinate(meshes[1])[0]
+    a, bcs = (inner(grad(u), grad(v)) + 9 * u.dx(0) * v) * dx, DirichletBC(fine, x, "on_boundary")
+    solution = upwinded_solve(a == 9 * v * dx, coarse, diffusion=1, velocity=(9, 0), bcs=bcs)
+    assert distance(solution, SpatialCoordinate(solution.function_space().mesh())[0]) < 1e-8
+
+
+def test_weighted_moments_and_physical_weights_reproduce_a_constant():
+    mesh, field = UnitSquareMesh(2, 2), Constant((1, 2))
+    V = FunctionSpace(mesh, weighted_element("N1curl", triangle, 1, weight=lambda x: 1.0))
+    u = weighted_interpolate(field, FunctionSpace(mesh, "N1curl", 1), log_weight=9 * SpatialCoordinate(mesh)[0])
+    assert distance(u, field) < 1e-10 and distance(Function(V).interpolate(u), field) < 1e-10
+    E = FunctionSpace(mesh, "PhysicalE", 1)
+    ends = small_cells(E).vertices
+    assert np.allclose(Function(E).interpolate(field).dat.data_ro, (ends[:, 1] - ends[:, 0]) @ (1, 2))
