@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
-from firedrake_safe._backend.internals import complex_mode
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments
@@ -16,6 +15,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from firedrake_safe._arguments.cell_means import cell_mean
+from firedrake_safe._backend.internals import complex_mode
 
 Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
 

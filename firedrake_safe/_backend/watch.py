@@ -1,9 +1,11 @@
 """Notice when what a cached result was computed from has changed."""
 
+import numpy as np
 import ufl
 from firedrake import Constant, Function
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
+from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
@@ -11,33 +13,46 @@ from ufl.domain import extract_domains
 
 
 class Watch:
-    """Notice when the Functions, the Constants or the meshes of a form or expression have been written to.
+    """Notice when the Functions, the Constants or the meshes of a form or expression have other values.
+
+    It compares them with a copy. PyOP2's count of writes would miss those through an array that the user has
+    kept, and would count a mere look at `dat.data` or `dat.vec`.
 
     An expression of Constants alone has no mesh, so the one that it is evaluated on may be given.
     """
 
-    def __init__(self, watched: ufl.Form | Expr, *meshes: MeshGeometry) -> None:
+    def __init__(self, watched: ufl.BaseForm | Expr, *meshes: MeshGeometry) -> None:
         meshes += tuple(part for domain in extract_domains(watched) for part in domain.meshes)
-        self._sources = data_sources(watched, *meshes)
+        self._dats = list({id(part): part for f in data_sources(watched, *meshes) for part in f.dat}.values())
         self._comm = meshes[0].comm
-        self._seen: list | None = None
+        self._seen: list[np.ndarray] | None = None
 
     def changed(self) -> bool:
-        """Say whether any rank has written since `reset`, or has not called it yet."""
-        return self._comm.allreduce(data_versions(self._sources) != self._seen, MPI.LOR)
+        """Say whether a value on any rank differs from that at `reset`, or it has not been called yet."""
+        if self._seen is None:
+            return True
+        differs = np.array(
+            [not np.array_equal(_bits(dat), seen) for dat, seen in zip(self._dats, self._seen, strict=True)]
+        )
+        self._comm.Allreduce(MPI.IN_PLACE, differs, MPI.LOR)
+        for dat, stale in zip(self._dats, differs, strict=True):
+            if stale:
+                # A write through a kept array has not told the other ranks.
+                dat.halo_valid = False
+        return bool(differs.any())
 
     def reset(self) -> None:
         """Take the present values as seen."""
-        self._seen = data_versions(self._sources)
+        self._seen = [_bits(dat).copy() for dat in self._dats]
 
 
-def data_sources(expression: Expr | ufl.Form, *meshes: MeshGeometry) -> list[Function | Constant]:
+def data_sources(expression: Expr | ufl.BaseForm, *meshes: MeshGeometry) -> list[Function | Constant]:
     """Return the Functions and Constants in an expression or a form, and the coordinates of meshes."""
     coordinates = [mesh.coordinates for mesh in meshes]
     return [*coordinates, *extract_coefficients(expression), *extract_firedrake_constants(expression)]
 
 
-def data_versions(sources: list[Function | Constant]) -> list:
-    """Return a record that changes when one of the sources is written to."""
-    constants = [source.values().tobytes() for source in sources if isinstance(source, Constant)]
-    return constants + [part.dat_version for f in sources if not isinstance(f, Constant) for part in f.dat]
+def _bits(dat: op2.Dat | op2.Global) -> np.ndarray:
+    """View the values that this rank owns as integers, under which NaN equals itself."""
+    values = dat.data_ro
+    return values.view(f"i{values.itemsize}")

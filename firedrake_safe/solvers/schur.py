@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 from firedrake import PCBase
-from firedrake_safe._backend.internals import get_function_space
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from firedrake_safe._backend.internals import get_function_space
 from firedrake_safe.lumping.blocks import BlockInverse
 from firedrake_safe.solvers.complement import eliminate, transposed_product
 from firedrake_safe.solvers.schur_multigrid import has_two_levels, schur_solver

@@ -8,11 +8,11 @@ import numpy as np
 from firedrake import Function, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
-from firedrake_safe._backend.internals import get_level
 from scipy.sparse import csr_array
 
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.elements import family_and_degree
+from firedrake_safe._backend.internals import get_level
 from firedrake_safe.upwinding.agglomerates import agglomerate_repeatedly
 from firedrake_safe.upwinding.complexes import Coarsening, Complex, closure
 from firedrake_safe.upwinding.exponential_weights import RESOLVED_PECLET, Weights

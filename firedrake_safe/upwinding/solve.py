@@ -5,13 +5,13 @@ import ufl
 from firedrake import DirichletBC, Function, PETSc, assemble, inject
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS
-from firedrake_safe._backend.internals import set_defaults
 from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.equation import Equation
 
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.coefficients import Coefficient
+from firedrake_safe._backend.internals import set_defaults
 from firedrake_safe._backend.linear_system import solve_system
 from firedrake_safe.upwinding.levels import Levels
 

@@ -6,7 +6,6 @@ from numbers import Real
 import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function, assemble
-from firedrake_safe._backend.internals import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
@@ -14,7 +13,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
-from firedrake_safe._backend.internals import prescribed_value
+from firedrake_safe._backend.internals import get_assembler, prescribed_value
 from firedrake_safe._backend.watch import Watch
 from firedrake_safe.lumping.inverse import LumpedInverse
 from firedrake_safe.lumping.vectors import free_unknowns, noise
