@@ -1,6 +1,6 @@
 """Reference elements for FIAT. Importing the package registers their names with FInAT and UFL."""
 
-from fiat_ext import _registration
+from fiat_ext import _registration, _signatures
 from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
 from fiat_ext.weighted import weighted_element
@@ -8,3 +8,4 @@ from fiat_ext.weighted import weighted_element
 __all__ = ["Physical", "Qtilde", "weighted_element"]
 
 _registration.register_elements()
+_signatures.register_signatures()

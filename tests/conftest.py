@@ -1,5 +1,4 @@
 import gc
-import hashlib
 import os
 import re
 import subprocess
@@ -7,12 +6,8 @@ from pathlib import Path
 
 from petsctools import get_petsc_dirs
 
-# Firedrake's kernel cache knows an element by its name, not by its code: key the cache on the code.
-sources = sorted((Path(__file__).parents[1] / "fiat_ext").rglob("*.py"))
-key = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 cache = Path.home() / ".cache" / "firedrake-safe" / "test-kernels"
-os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / f"tsfc-{key}")
-# Compiled C is looked up by its own source, so it cannot go stale.
+os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / "tsfc")
 os.environ["PYOP2_CACHE_DIR"] = str(cache / "pyop2")
 
 # Nine tenths of a first run go into making kernels. Loopy's own cache only repeats those above, and its code
@@ -44,7 +39,10 @@ def precompile_headers():
     source, draft = (headers / f"{os.getpid()}.{suffix}" for suffix in ("h", "gch"))
     source.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
     flags = *get_petsc_dirs(prefix="-I", subdir="include"), "-fPIC", "-std=gnu11", "-march=native"
-    if subprocess.run(["mpicc", *flags, "-ffast-math", *QUICK_FLAGS, "-c", source, "-o", draft]).returncode == 0:
+    if (
+        subprocess.run(["mpicc", *flags, "-ffast-math", *QUICK_FLAGS, "-c", source, "-o", draft]).returncode
+        == 0
+    ):
         draft.replace(headers / "complex.h.gch")
     source.unlink()
 

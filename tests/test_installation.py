@@ -82,7 +82,9 @@ def test_upwinded_test_functions_find_a_linear_solution():
 def test_weighted_moments_and_physical_weights_reproduce_a_constant():
     mesh, field = UnitSquareMesh(2, 2), Constant((1, 2))
     V = FunctionSpace(mesh, weighted_element("N1curl", triangle, 1, weight=lambda x: 1.0))
-    u = weighted_interpolate(field, FunctionSpace(mesh, "N1curl", 1), log_weight=9 * SpatialCoordinate(mesh)[0])
+    u = weighted_interpolate(
+        field, FunctionSpace(mesh, "N1curl", 1), log_weight=9 * SpatialCoordinate(mesh)[0]
+    )
     assert distance(u, field) < 1e-10 and distance(Function(V).interpolate(u), field) < 1e-10
     E = FunctionSpace(mesh, "PhysicalE", 1)
     ends = small_cells(E).vertices
