@@ -1,10 +1,11 @@
-"""Let CheckpointFile store the Qtilde and the quasi-polynomial elements without loss.
+"""Let CheckpointFile store the lumped and the quasi-polynomial elements without loss.
 
 CheckpointFile projects a function onto DQ of the element's degree r and back, which loses the terms
 of degree r + 1. No degree would make a projection exact on cells that are not parallelograms, where
 the functions are rational. But the degrees of freedom only read values on a grid of Gauss-Lobatto
-points, so interpolation into the DQ space with those nodes, and back, is exact. A quasi-polynomial is
-stored as the polynomial that has the same degrees of freedom.
+points, so interpolation into the DQ space with those nodes, and back, is exact. The same holds
+for the lumped elements on simplices and the cubic lattice. A quasi-polynomial is stored as the polynomial
+that has the same degrees of freedom.
 
 Firedrake has no registry for this choice. The two functions that make it are therefore wrapped, as
 CheckpointFile sees them, and answer as before for every other element.
@@ -22,6 +23,7 @@ from finat.ufl import (
 )
 from firedrake import checkpointing, embedding
 
+from fiat_ext.lumped import LumpedSimplex
 from fiat_ext.qtilde import Qtilde
 from fiat_ext.weighted import QuasiPolynomial
 
@@ -32,7 +34,7 @@ def _reference_element(element: FiniteElementBase) -> object:
         return _reference_element(element.sub_elements[0])
     if isinstance(element, BrokenElement):
         return _reference_element(element._element)
-    ours = element.family().startswith(("Qtilde", "Weighted"))
+    ours = element.family().startswith(("Lumped", "Qtilde", "Weighted"))
     return create_element(element).fiat_equivalent if ours else None
 
 
@@ -40,9 +42,12 @@ def _embedding_element(element: FiniteElementBase, value_shape: tuple[int, ...])
     reference = _reference_element(element)
     if isinstance(reference, QuasiPolynomial):
         return element.reconstruct(**reference.describe_polynomial_twin())
-    if not isinstance(reference, Qtilde):
+    if isinstance(reference, Qtilde):
+        scalar = FiniteElement("DQ", element.cell, len(reference.dual.ticks) - 1, variant="gll")
+    elif isinstance(reference, LumpedSimplex):
+        scalar = FiniteElement("DG", element.cell, min(reference.degree(), 3), variant="equispaced")
+    else:
         return embedding.get_embedding_element_for_checkpointing(element, value_shape)
-    scalar = FiniteElement("DQ", element.cell, len(reference.dual.ticks) - 1, variant="gll")
     return (
         TensorElement(scalar, value_shape) if value_shape[1:] else VectorElement(scalar, dim=value_shape[0])
     )
@@ -57,7 +62,7 @@ def _embedding_method(element: FiniteElementBase) -> str:
             "that is symmetric in the vertices, or project onto DG before saving.",
             stacklevel=2,
         )
-    if isinstance(reference, Qtilde | QuasiPolynomial):
+    if isinstance(reference, LumpedSimplex | Qtilde | QuasiPolynomial):
         return "interpolate"
     return embedding.get_embedding_method_for_checkpointing(element)
 

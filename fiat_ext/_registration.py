@@ -13,7 +13,9 @@ from finat.fiat_elements import FiatElement
 from finat.ufl.elementlist import register_element
 from ufl.sobolevspace import H1, L2, HCurl, HDiv
 
+from fiat_ext._descriptions import register_descriptions
 from fiat_ext._qtilde_kernels import FactoredQtilde
+from fiat_ext.lumped import LumpedSimplex
 from fiat_ext.physical import Physical
 from fiat_ext.qtilde import Qtilde
 from fiat_ext.weighted import from_description
@@ -35,6 +37,13 @@ def _qtilde_face(cell: Cell, degree: int, variant: str | None = None) -> Factore
     return FactoredQtilde(Qtilde(cell, degree, cell.get_spatial_dimension() - 1, hdiv=True, variant=variant))
 
 
+def _lumped_simplex(cell: Cell, degree: int, variant: str | None = None, *, hdiv: bool) -> FiatElement:
+    if variant not in (None, "point", "spectral"):
+        raise ValueError(f'On triangles and tetrahedra the only variant is "point", not {variant!r}.')
+    _prepare_checkpoints()
+    return FiatElement(LumpedSimplex(cell, degree, hdiv=hdiv))
+
+
 class _QtildeCells(tuple):
     """The names of the cells that UFL accepts. Its own refusal of the others would name no remedy."""
 
@@ -43,7 +52,8 @@ class _QtildeCells(tuple):
             raise ValueError(
                 f"The Qtilde elements do not exist on a mesh of the cell {name!r}. Use quadrilaterals in "
                 "two dimensions, and an ExtrudedMesh of quadrilaterals in three: Firedrake has no "
-                "H(div) or H(curl) spaces on unstructured hexahedra."
+                "H(div) or H(curl) spaces on unstructured hexahedra. On triangles and tetrahedra, use "
+                '"LumpedE" or "LumpedF".'
             )
         return True
 
@@ -84,6 +94,13 @@ def register_elements() -> None:
     register_element("QtildeE", None, 1, HCurl, "covariant Piola", (1, None), cubes)
     register_element("QtildeF", None, 1, HDiv, "contravariant Piola", (1, None), cubes)
     supported_elements.update(QtildeE=_qtilde_edge, QtildeF=_qtilde_face)
+
+    register_element("LumpedE", None, 1, HCurl, "covariant Piola", (1, 2), ("triangle", "tetrahedron"))
+    register_element("LumpedF", None, 1, HDiv, "contravariant Piola", (1, 2), ("triangle", "tetrahedron"))
+    supported_elements.update(
+        LumpedE=partial(_lumped_simplex, hdiv=False), LumpedF=partial(_lumped_simplex, hdiv=True)
+    )
+    register_descriptions()
 
     # Every cell passes here, so that the element can say why it needs triangles.
     cells = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron", None)

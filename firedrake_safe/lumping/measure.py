@@ -1,10 +1,20 @@
 """The quadrature that lumps a mass matrix."""
 
 import ufl
+from finat.element_factory import create_element
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from finat.ufl import TensorElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.elements import family_and_degree, is_cube, variants
+
+
+class _Rule(QuadratureRule):
+    @property
+    def ufl_signature(self) -> str:
+        """What tells this rule from others in the signature of a form. UFL warns if it has to guess."""
+        return repr(self)
 
 
 def dx_lumped(V: WithGeometry) -> ufl.Measure:
@@ -14,14 +24,14 @@ def dx_lumped(V: WithGeometry) -> ufl.Measure:
 
         (u, v)_h = Σ_T Σ_q w_q u(x_q) · v(x_q).
 
-    The mass matrix is then diagonal for a scalar space. For "QtildeE" and "QtildeF" it has one
-    block for each Gauss-Lobatto point, also under a full tensor coefficient.
+    The mass matrix is then diagonal for a scalar space. For "LumpedE" and "LumpedF" it has one
+    block for each point, also under a full tensor coefficient.
 
     Parameters
     ----------
     V
-        "CG" of degree 1 on triangles and tetrahedra, "KMV"; or, of any degree on intervals,
-        quadrilaterals and hexahedra, "Q", "QtildeE" or "QtildeF". Of a mixed space, pass one field.
+        "LumpedE" or "LumpedF", which on cubical cells are "QtildeE" and "QtildeF"; "CG" of degree 1
+        or "KMV" on triangles and tetrahedra; "Q" of any degree. Of a mixed space, pass one field.
 
     Returns
     -------
@@ -36,14 +46,18 @@ def dx_lumped(V: WithGeometry) -> ufl.Measure:
     if isinstance(element, VectorElement | TensorElement):
         element = element.sub_elements[0]
     family, degree = family_and_degree(element) or (None, 0)
+    if family in ("LumpedE", "LumpedF"):
+        reference = create_element(element).fiat_equivalent
+        rule = _Rule(PointSet(reference.points), reference.weights, reference.ref_el)
+        return ufl.dx(domain=V.mesh().unique(), scheme=rule)
     at_lobatto_points = variants(element) <= {"spectral", "gll", "point"} or (
         variants(element) == {"equispaced"} and degree <= 2
     )
     on_cube = family in ("CG", "QtildeE", "QtildeF") and is_cube(cell)
     if not (family == "KMV" or (at_lobatto_points and (on_cube or (family, degree) == ("CG", 1)))):
         raise ValueError(
-            f"V has the element {element}, which does not lump. Use CG1 or KMV on triangles and "
-            'tetrahedra; or "Q", "QtildeE" or "QtildeF", in the default variant, on quadrilaterals '
-            "and extruded quadrilaterals."
+            f'V has the element {element}, which does not lump. Use "LumpedE" or "LumpedF" for a vector; '
+            'for a scalar CG1 or KMV on triangles and tetrahedra, and "Q" on other cells; all in the '
+            "default variant."
         )
     return ufl.dx(domain=V.mesh().unique(), scheme="KMV", degree=degree)

@@ -71,11 +71,11 @@ def collocated_rows(operator: PETSc.Mat, places: PETSc.Vec, width: int) -> np.nd
 
 
 def _lagrange_nodes(V: WithGeometry) -> tuple[WithGeometry, np.ndarray]:
-    """Return the space Q_r, and for each of the element's degrees of freedom the node at its point."""
+    """Return Q_r or KMV_r, and for each of the element's degrees of freedom the node at its point."""
     element = V.finat_element.fiat_equivalent
-    points = FunctionSpace(V.mesh(), "Q", element.get_order())
-    weights = np.abs(element.dual.weights).sum(axis=1)
-    return points, np.argmax(weights @ tabulate(points, element.dual.grid).T, axis=1)
+    points = FunctionSpace(V.mesh(), "KMV" if V.mesh().ufl_cell().is_simplex else "Q", element.get_order())
+    places = np.array([next(iter(node.pt_dict)) for node in element.dual_basis()])
+    return points, np.argmax(tabulate(points, places), axis=0)
 
 
 def _point_numbers(V: WithGeometry) -> tuple[WithGeometry, Function]:

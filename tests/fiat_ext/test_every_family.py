@@ -21,6 +21,12 @@ ELEMENTS = {
         for cell in ("quadrilateral", EXTRUDED)
         for variant in (None, "integral")
     },
+    **{
+        f"{family} {cell} {degree}": lambda f=family, c=cell, r=degree: FiniteElement(f, c, r)
+        for family in ("LumpedE", "LumpedF")
+        for cell in ("triangle", "tetrahedron")
+        for degree in (1, 2)
+    },
     **{f: lambda f=f: FiniteElement(f, "triangle", 3) for f in ("PhysicalE", "PhysicalF", "PhysicalDG")},
     **{
         f"{family} {cell} {quasi=}": lambda f=family, c=cell, q=quasi: weighted_element(
