@@ -4,6 +4,7 @@ from firedrake_safe._backend import version as _version  # noqa: F401
 
 # isort: split
 from fiat_ext._checkpoints import register_checkpoints as _register_checkpoints
+from firedrake_safe._backend.alarms import register_explanations as _register_explanations
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
 from firedrake_safe.lumping.inverse import LumpedInverse
@@ -21,6 +22,7 @@ from firedrake_safe.spacetime.slabs import time_slabs, time_slice
 from firedrake_safe.spacetime.solve import spacetime_solve
 from firedrake_safe.transport.boundary_flux import boundary_flux
 from firedrake_safe.transport.form import safe_flux, safe_form
+from firedrake_safe.transport.limiter import BoundsLimiter
 from firedrake_safe.transport.monotonicity import check_monotone
 from firedrake_safe.upwinding.prolongation import upwinded_hierarchy, upwinded_prolongation
 from firedrake_safe.upwinding.solve import upwinded_solve
@@ -29,6 +31,7 @@ from firedrake_safe.weights.interpolation import weighted_interpolate
 from firedrake_safe.weights.small_cells import small_cells
 
 __all__ = [
+    "BoundsLimiter",
     "EAFE_PARAMETERS",
     "HIGH_ORDER_PARAMETERS",
     "LUMPED_SCHUR_PARAMETERS",
@@ -57,3 +60,4 @@ __all__ = [
 ]
 
 _register_checkpoints()
+_register_explanations()

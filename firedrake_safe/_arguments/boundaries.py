@@ -1,6 +1,7 @@
 """The boundaries, subdomains and extent of a mesh."""
 
 from collections.abc import Iterable
+from itertools import combinations
 from numbers import Integral
 from typing import TypeAlias
 
@@ -29,7 +30,7 @@ def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[u
         named |= {"bottom": ufl.Measure("ds_b", domain=mesh), "top": ufl.Measure("ds_t", domain=mesh)}
     measures: dict = dict(known)
     measures |= named
-    wanted = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+    wanted = listed(ids)
     for marker in wanted:
         if isinstance(marker, bool) or not isinstance(marker, Integral | str):
             raise TypeError(f"{name} must be a boundary id or a tuple of them, not {marker!r}.")
@@ -40,6 +41,22 @@ def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[u
     if "on_boundary" in wanted:
         wanted = [marker for marker in wanted if marker in named]
     return [measures[marker] for marker in dict.fromkeys(wanted)]
+
+
+def listed(ids: BoundaryIds) -> list:
+    """Return one boundary id, or several, as a list."""
+    return list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+
+
+def refuse_repeats(named: list[tuple[str, int | str]]) -> None:
+    """Refuse pairs of an argument's name and a boundary id, if two of them cover the same boundary."""
+    for (first, one), (second, other) in combinations(named, 2):
+        numbered = isinstance(one, Integral) or isinstance(other, Integral)
+        if one == other or (numbered and "on_boundary" in (one, other)):
+            raise ValueError(
+                f"{second} names the boundary {other!r}, and {first} names {one!r} too, so it is named "
+                "twice; give each boundary one condition."
+            )
 
 
 def as_conditions(bcs: Conditions, space: WithGeometry) -> list[DirichletBC]:

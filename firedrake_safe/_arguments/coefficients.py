@@ -1,6 +1,7 @@
 """Turn what users pass as diffusion and velocity into checked UFL expressions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from itertools import combinations
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -18,15 +19,21 @@ from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._backend.internals import complex_mode
 
 Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
+# A determinant below this, relative to the trace, cannot be told from zero.
+SINGULAR_BELOW = 1e-14
 
 
-def as_expression(value: Any, name: str, mesh: MeshGeometry) -> Expr:
+def as_expression(value: Any, name: str, mesh: MeshGeometry, *, with_trial: bool = False) -> Expr:
     """Convert a number, a nested sequence or a UFL expression.
 
     Numbers become Constants, so that a new value reuses the compiled kernels.
     """
     if complex_mode:
         raise ValueError("Complex mode is not supported; use a real build of Firedrake.")
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} is a dict, which is for the species of a VectorFunctionSpace; give one value."
+        )
     if not isinstance(value, Expr):
         entries = np.empty((), dtype=object) if isinstance(value, str) else _entries(value)
         if entries.size == 0 or not all(_is_scalar(entry) for entry in entries.flat):
@@ -37,7 +44,10 @@ def as_expression(value: Any, name: str, mesh: MeshGeometry) -> Expr:
         if all(isinstance(entry, Real) for entry in entries.flat):
             return Constant(entries.astype(float))
         value = ufl.as_tensor(entries.tolist())
-    if value.ufl_free_indices or extract_arguments(value):
+    numbers = {argument.number() for argument in extract_arguments(value)}
+    if with_trial and 0 in numbers:
+        raise ValueError(f"{name} holds a test function; give the bare expression, without v and dx.")
+    if value.ufl_free_indices or (numbers and not with_trial):
         raise ValueError(
             f"{name} holds a trial function, a test function or a free index. For a nonlinear problem, "
             "write it with the Function that you solve for."
@@ -61,6 +71,24 @@ def _entries(value: Any) -> np.ndarray:
 
 def _is_scalar(entry: Any) -> bool:
     return isinstance(entry, Real) or (isinstance(entry, Expr) and entry.ufl_shape == ())
+
+
+def as_shaped(
+    value: Coefficient,
+    name: str,
+    mesh: MeshGeometry,
+    shape: tuple[int, ...] = (),
+    *,
+    with_trial: bool = False,
+) -> Expr:
+    """Convert a value of a given shape. The number 0 is UFL's zero, which leaves no term in a form."""
+    if isinstance(value, Real) and value == 0:
+        return ufl.zero(*shape)
+    expression = as_expression(value, name, mesh, with_trial=with_trial)
+    if expression.ufl_shape != shape:
+        wanted = f"a vector of length {shape[0]}" if shape else "a scalar"
+        raise ValueError(f"{name} has shape {expression.ufl_shape}; give {wanted}.")
+    return expression
 
 
 def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
@@ -119,24 +147,54 @@ def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str)
     refuse_points(bad, lambda: cell_values(SpatialCoordinate(mesh), mesh), mesh, problem, remedy)
 
 
-def check_values(mesh: MeshGeometry, **coefficients: Expr) -> None:
-    """Refuse cell means that are not finite, and a `diffusion` that is not positive definite."""
+def check_values(mesh: MeshGeometry, *, definite: bool = False, **coefficients: Expr) -> None:
+    """Refuse the cell means of expressions, as `check_cell_values` does."""
     means = {name: cell_values(cell_mean(value, mesh), mesh) for name, value in coefficients.items()}
-    check_cell_values(mesh, means)
+    check_cell_values(mesh, means, definite=definite)
 
 
-def check_cell_values(mesh: MeshGeometry, coefficients: dict[str, np.ndarray]) -> None:
-    """Refuse values that are not finite, and a "diffusion" that is not positive definite."""
+def check_cell_values(
+    mesh: MeshGeometry, coefficients: dict[str, np.ndarray], *, definite: bool = False
+) -> None:
+    """Refuse values that are not finite, and a "diffusion" that is negative, or singular if `definite`."""
     for name, values in coefficients.items():
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         refuse_cells(~finite, mesh, f"{name} is not finite", "give it a finite value in every cell")
-        if name == "diffusion":
+        if name == "diffusion" and definite:
             refuse_cells(
                 ~_is_positive(values),
                 mesh,
                 "diffusion is not positive" + (" definite" if values.ndim > 1 else ""),
                 "give it a positive value in every cell, however small",
             )
+        elif name == "diffusion":
+            refuse_cells(
+                np.any([measure < 0 for measure in sign_measures(values.T)], axis=0),
+                mesh,
+                "diffusion is negative" + (" in some direction" if values.ndim > 1 else ""),
+                "give it a value that is zero or positive"
+                + (" semi-definite" if values.ndim > 1 else "")
+                + " in every cell",
+            )
+
+
+def sign_measures(diffusion: Expr | np.ndarray) -> list[Any]:
+    """Return numbers of which none is negative if a diffusion is semi-definite, up to round-off.
+
+    They are the sums of the principal minors of each size. The last axis of an array is that of the cells.
+    """
+    shape = diffusion.ufl_shape if isinstance(diffusion, Expr) else diffusion.shape[:-1]
+    if not shape:
+        return [diffusion]
+    axes = range(shape[0])
+    a = [[(diffusion[i, j] + diffusion[j, i]) / 2 for j in axes] for i in axes]
+    trace = sum(a[i][i] for i in axes)
+    sums = [trace]
+    if len(a) > 1:
+        sums.append(sum(a[i][i] * a[j][j] - a[i][j] ** 2 for i, j in combinations(axes, 2)))
+    if len(a) > 2:
+        sums.append(sum(a[0][i] * (a[1][i - 2] * a[2][i - 1] - a[1][i - 1] * a[2][i - 2]) for i in axes))
+    return [minors + SINGULAR_BELOW * trace ** (size + 1) for size, minors in enumerate(sums)]
 
 
 def _is_positive(values: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
-from finat.ufl import FiniteElementBase
+from finat.ufl import FiniteElementBase, VectorElement
 from firedrake.mesh import MeshGeometry
 from ufl.classes import FixedIndex, FormArgument, Indexed, ListTensor
 from ufl.core.expr import Expr
@@ -39,6 +40,35 @@ class Space:
     def on_simplices(self) -> bool:
         """Whether the cells are intervals, triangles or tetrahedra."""
         return self.mesh.ufl_cell().num_vertices == self.dimension + 1
+
+    @property
+    def factors(self) -> list[list[int]]:
+        """The reference axes of each simplex that the cell is a product of."""
+        axes = list(range(self.dimension))
+        if self.on_simplices:
+            return [axes]
+        return [[axis] for axis in axes] if is_cube(self.mesh.ufl_cell()) else [axes[:2], axes[2:]]
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the cells are straight simplices."""
+        return self.on_simplices and not self.is_curved
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the coordinates have a degree above 1."""
+        return bool(np.max(self.mesh.ufl_coordinate_element().degree()) > 1)
+
+    @property
+    def is_immersed(self) -> bool:
+        """Whether the mesh is a surface or a curve in a space of more dimensions."""
+        return self.mesh.geometric_dimension > self.dimension
+
+    def tangential(self, vector: Expr) -> Expr:
+        """Return a vector without its part that is normal to the mesh."""
+        if not self.is_immersed:
+            return vector
+        return ufl.Jacobian(self.mesh) * (ufl.JacobianInverse(self.mesh) * vector)
 
     def d(self, u: Expr) -> Expr:
         """Return the exterior derivative: grad, curl or div."""
@@ -91,13 +121,24 @@ def space_of(field: Any, name: str) -> Space:
     if family not in FAMILIES or is_split(element):
         raise ValueError(
             f"{name} has the element {element}, which cannot be fitted. Use one of {', '.join(FAMILIES)} "
-            "on simplices, or Q on quadrilaterals and hexahedra. Of a mixed or vector space, pass one "
-            "field or component."
+            "on simplices, or CG on any cell. Of a mixed space, pass one field."
         )
     space = Space(mesh, family, degree)
-    check_mesh(space, name)
+    if space.is_immersed and family != "CG":
+        raise ValueError(
+            f"{name} is in {family} on a surface, where no scheme takes vector fields; use CG there, for a "
+            "stream function or for the components."
+        )
     space.check_degree(name)
     return space
+
+
+def species_of(field: Any, name: str) -> list[Expr] | None:
+    """Return the components of a field in a VectorFunctionSpace of CG, or None for any other field."""
+    element = _locate(field, name)[1] if isinstance(field, Expr) and len(field.ufl_shape) == 1 else None
+    if isinstance(element, VectorElement) and element.sub_elements[0].reference_value_shape == ():
+        return [field[i] for i in range(len(field))]
+    return None
 
 
 def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
@@ -126,13 +167,12 @@ def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
 
 
 def check_mesh(space: Space, name: str) -> None:
-    """Refuse the meshes on which the fitting would be wrong."""
-    mesh, cell = space.mesh, space.mesh.ufl_cell()
-    if not (space.on_simplices or is_cube(cell)):
+    """Refuse all but straight simplices and cubes that fill their space."""
+    if not (space.on_simplices or is_cube(space.mesh.ufl_cell())):
         raise ValueError(f"{name} lives on prisms; use tetrahedra, or extrude a quadrilateral mesh.")
-    if mesh.geometric_dimension != space.dimension:
+    if space.is_immersed:
         raise ValueError(
             f"{name} lives on a manifold; use a mesh with as many coordinates as its cells have dimensions."
         )
-    if mesh.ufl_coordinate_element().embedded_superdegree > 1:
+    if space.is_curved:
         raise ValueError(f"{name} lives on curved cells; use a mesh with coordinates of degree 1.")

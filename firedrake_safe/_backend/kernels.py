@@ -1,5 +1,6 @@
 """Run the C kernels of this package over the cells of a mesh."""
 
+import ctypes
 from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
-from pyop2 import op2
+from mpi4py import MPI
+from pyop2 import compilation, op2
 
 
 class Tables(NamedTuple):
@@ -40,6 +42,11 @@ def run_on_cells(path: str, tables: Tables, result: Function, *inputs: Function)
             for array in tables.arrays
         ),
     )
+
+
+def load_library(path: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Compile NAME.c, where `path` is PACKAGE/NAME, or take it from PyOP2's cache."""
+    return compilation.load(files("firedrake_safe").joinpath(f"{path}.c").read_text("utf-8"), "c", comm=comm)
 
 
 class NodeTable:

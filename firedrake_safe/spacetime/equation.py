@@ -58,7 +58,9 @@ class Equation:
         for name, value in scalars.items():
             if value.ufl_shape:
                 raise ValueError(f"{name} has shape {value.ufl_shape}; give a scalar.")
-        check_values(mesh, diffusion=diffusion, velocity=velocity, reaction=scalars["reaction"])
+        check_values(
+            mesh, definite=True, diffusion=diffusion, velocity=velocity, reaction=scalars["reaction"]
+        )
         tensor = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(dimension)
         return cls(mesh, dimension, tensor, velocity, **scalars)
 

@@ -16,10 +16,14 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import Coefficient
-from firedrake_safe._arguments.field import Space, space_of
+from firedrake_safe._arguments.field import Space, check_mesh, space_of
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
-from firedrake_safe.transport.eafe import edge_averaged
-from firedrake_safe.transport.form import SCHEMES, VERTEX_QUADRATURE, choose_scheme, outflow_form, safe_form
+from firedrake_safe.transport.boundary_terms import outflow_form
+from firedrake_safe.transport.edge_flux import edge_averaged
+from firedrake_safe.transport.form import safe_form
+from firedrake_safe.transport.schemes import FITTED_SCHEMES, SCHEMES, choose_scheme
+from firedrake_safe.transport.streamline import stabilising_flux
+from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE
 
 
 def spacetime_form(
@@ -61,10 +65,10 @@ def spacetime_form(
     """
     space = _check_spaces(u, v)
     mesh, dimension = space.mesh, space.dimension - 1
-    if scheme not in ("streamline", *SCHEMES):
-        raise ValueError(f"scheme must be one of {('streamline', *SCHEMES)}, not {scheme!r}.")
+    if scheme not in SCHEMES:
+        raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
     if time_diffusion is not None and scheme == "streamline":
-        raise ValueError(f"time_diffusion applies to the schemes {SCHEMES} only; leave it out.")
+        raise ValueError(f"time_diffusion applies to the schemes {FITTED_SCHEMES} only; leave it out.")
     if time_diffusion is not None and not (isinstance(time_diffusion, Real) and 0 < time_diffusion < inf):
         raise ValueError(f"time_diffusion must be a positive number, not {time_diffusion!r}.")
     equation = Equation.convert(mesh, dimension, diffusion, velocity, reaction, source)
@@ -97,6 +101,7 @@ def _check_spaces(u: Expr, v: Expr) -> Space:
     space = space_of(u, "u")
     if space_of(v, "v") != space:
         raise ValueError("v must have the same mesh, family and degree as u.")
+    check_mesh(space, "u")
     if space.dimension == 1:
         raise ValueError(
             "u lives on a one-dimensional mesh, which has no room for both space and time; use triangles "
@@ -108,14 +113,12 @@ def _check_spaces(u: Expr, v: Expr) -> Space:
 
 
 def _streamline_form(u: Expr, v: Expr, equation: Equation, streamline_time: Expr) -> ufl.Form:
-    time = equation.dimension
-    grad_u, grad_v = (ufl.as_vector([f.dx(i) for i in range(time)]) for f in (u, v))
-    flux = equation.diffusion * grad_u - equation.velocity * u
+    """Treat time as one more direction of the flow, in which nothing diffuses."""
+    velocity = ufl.as_vector([*equation.velocity, 1])
+    flux = _with_time(equation.diffusion, 0) * ufl.grad(u) - velocity * u
     local = equation.reaction * u - equation.source
-    residual = u.dx(time) - equation.divergence(flux) + local
-    along_flow = v.dx(time) + ufl.dot(equation.velocity, grad_v)
-    galerkin = ufl.dot(flux, grad_v) - u * v.dx(time) + local * v
-    return (galerkin + streamline_time * residual * along_flow) * ufl.dx
+    flux += stabilising_flux(flux, local, velocity, streamline_time)
+    return (ufl.dot(flux, ufl.grad(v)) + local * v) * ufl.dx
 
 
 def _fitted_form(u: Expr, v: Expr, equation: Equation, scheme: str, time_diffusion: Expr) -> ufl.Form:

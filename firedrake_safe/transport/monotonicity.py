@@ -32,7 +32,11 @@ class Monotonicity:
 
     def __str__(self) -> str:
         total = self.cells.function_space().dim()
-        return "monotone" if self else f"not monotone: {self.count} of {total} cells spoil the matrix"
+        if self:
+            return "monotone"
+        return (
+            f"not monotone: {self.count} of {total} cells spoil the matrix; BoundsLimiter restores the bounds"
+        )
 
 
 @PETSc.Log.EventDecorator("SAFECheckMonotone")
@@ -44,7 +48,8 @@ def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
         A_ij ≤ 0 for i ≠ j,   and   Σ_i A_ij ≥ 0 for all j,  or  Σ_j A_ij ≥ 0 for all i.
 
     If it holds and the problem has one solution, then sources and boundary values that are not negative
-    give a solution that is not negative. A cell spoils the matrix if it adds to an entry, or to a column's
+    give a solution that is not negative. If it fails, `BoundsLimiter` restores the bounds after the solve.
+    A cell spoils the matrix if it adds to an entry, or to a column's
     sum, of the wrong sign. An obtuse cell that its neighbours make up for is not marked.
 
     Parameters
@@ -70,6 +75,7 @@ def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
         apart = ufl.replace(a, {test: TestFunction(broken), trial: TrialFunction(broken)})
         cells = Function(FunctionSpace(mesh, "DG", 0), name="spoils monotonicity")
         corners = np.arange(broken.dof_dset.size).reshape(-1, mesh.ufl_cell().num_vertices)
+        matrix = assemble(a, mat_type="aij").petscmat
         local = _blocks(assemble(apart, mat_type="aij").petscmat.getDiagonalBlock(), corners)
         finite = np.isfinite(local).all(axis=(1, 2))
         refuse_cells(~finite, mesh, "a is not finite", "give it finite coefficients and a positive diffusion")
@@ -79,7 +85,6 @@ def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
             function.dat.data_wo[:] = values
             return Function(broken).interpolate(function).dat.data_ro[corners]
 
-        matrix = assemble(a, mat_type="aij").petscmat
         held = Function(V)
         for bc in as_conditions(bcs, V):
             bc.set(held, 1)
@@ -105,7 +110,9 @@ def _space_of_form(a: ufl.Form) -> WithGeometry:
         raise TypeError("a must be a bilinear form; for a residual F with a trial function, try lhs(F).")
     V, other = (argument.function_space() for argument in a.arguments())
     if V != other or V.value_shape or family_and_degree(V.ufl_element()) != ("CG", 1):
-        raise ValueError("a must be a form on one scalar CG1 or Q1 space; no other scheme is monotone.")
+        raise ValueError(
+            "a must be a form on one scalar CG1 or Q1 space; bound any other with BoundsLimiter."
+        )
     if V.boundary_set:
         raise ValueError("a is a form on a restricted space; write it on the whole one, and pass bcs.")
     if a.base_form_operators():

@@ -49,7 +49,7 @@ class Weights:
         size = mesh.geometric_dimension
         diffusion, velocity = as_diffusion(diffusion, mesh, size), as_velocity(velocity, mesh, size)
         alpha, b = (cell_values(cell_mean(value, mesh), mesh) for value in (diffusion, velocity))
-        check_cell_values(mesh, {"diffusion": alpha, "velocity": b})
+        check_cell_values(mesh, {"diffusion": alpha, "velocity": b}, definite=True)
         alpha = alpha[:, None, None] * np.eye(size) if alpha.ndim == 1 else alpha
 
         # The magnitudes are kept apart, as logarithms, because their ratio may overflow.

@@ -1,0 +1,65 @@
+"""Look into UFL expressions that may hold nodes of other packages, such as Irksome's `Dt`."""
+
+from collections.abc import Callable
+
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import ComponentTensor, Division, FormArgument, Grad, Indexed, MultiIndex, Product, Sum
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import unique_pre_traversal
+
+
+def _is_time_derivative(node: Expr) -> bool:
+    return type(node).__name__ == "TimeDerivative"
+
+
+def has_time_derivative(expression: Expr) -> bool:
+    """Say whether an expression holds Irksome's `Dt`."""
+    return any(map(_is_time_derivative, unique_pre_traversal(expression)))
+
+
+def _rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace each node for which the rule has an answer."""
+
+    def visit(node: Expr, *operands: Expr) -> Expr:
+        if (answer := rule(node)) is not None:
+            return answer
+        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+    return map_expr_dag(visit, expression)
+
+
+def pointwise_derivative(expression: Expr, u: Expr) -> Expr:
+    """Return ∂expression/∂u for a scalar field or component u, with its derivatives held fixed."""
+    whole = u if isinstance(u, FormArgument) else u.ufl_operands[0]
+    if whole not in unique_pre_traversal(expression):
+        return ufl.zero(*expression.ufl_shape)
+    # UFL differentiates by coefficients only. An expression is linear in a trial function, which so drops out.
+    unknown = ufl.Coefficient(whole.ufl_function_space()) if isinstance(whole, ufl.Argument) else whole
+    direction = ufl.Coefficient(whole.ufl_function_space())
+    unit = ufl.as_ufl(1) if u is whole else ufl.unit_vector(int(u.ufl_operands[1][0]), len(whole))
+
+    def steady(node: Expr) -> Expr | None:
+        return ufl.zero(*node.ufl_shape) if _is_time_derivative(node) else unknown if node is whole else None
+
+    def uniform(node: Expr) -> Expr | None:
+        if isinstance(node, Grad) and direction in unique_pre_traversal(node):
+            return ufl.zero(*node.ufl_shape)
+        return unit if node is direction else None
+
+    return _rewrite(
+        expand_derivatives(ufl.derivative(_rewrite(expression, steady), unknown, direction)), uniform
+    )
+
+
+def is_gradient(vector: Expr) -> bool:
+    """Say whether a vector is written as a sum of multiples of gradients."""
+    if isinstance(vector, Sum | Product | Division | ComponentTensor | Indexed):
+        return all(
+            isinstance(operand, MultiIndex)
+            or not (operand.ufl_shape or operand.ufl_free_indices)
+            or is_gradient(operand)
+            for operand in vector.ufl_operands
+        )
+    return isinstance(vector, Grad) and len(vector.ufl_shape) == 1
