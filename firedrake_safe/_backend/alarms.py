@@ -1,8 +1,9 @@
 """Say why a form has given NaN, or a solve has failed.
 
 A kernel cannot raise, and an external operator would bar a form from Slate, PatchPC and `interpolate`. So a
-form that meets a bad coefficient takes the value of an `Alarm`, which is NaN and can name the cause. Firedrake
-has no hook to ask it, so assembly and solves are wrapped. Nothing changes for the forms and errors of others.
+form that meets a bad coefficient takes the value of an `Alarm`, which is NaN and can name the cause.
+Firedrake has no hook to ask it, so assembly and solves are wrapped. Nothing changes for the forms and errors
+of others.
 """
 
 from collections.abc import Callable

@@ -4,7 +4,18 @@ from collections.abc import Callable
 
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import ComponentTensor, Division, FormArgument, Grad, Indexed, MultiIndex, Product, Sum
+from ufl.classes import (
+    ComponentTensor,
+    Division,
+    FormArgument,
+    Grad,
+    Indexed,
+    ListTensor,
+    MultiIndex,
+    Product,
+    Sum,
+    Zero,
+)
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
@@ -17,6 +28,25 @@ def _is_time_derivative(node: Expr) -> bool:
 def has_time_derivative(expression: Expr) -> bool:
     """Say whether an expression holds Irksome's `Dt`."""
     return any(map(_is_time_derivative, unique_pre_traversal(expression)))
+
+
+def split_in_time(expression: Expr) -> tuple[Expr, Expr]:
+    """Return the terms without `Dt`, and those with it. Some of Irksome's steppers need them apart."""
+    nothing = Zero(expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions)
+    operands = expression.ufl_operands
+    if not has_time_derivative(expression):
+        return expression, nothing
+    if isinstance(expression, Sum | ListTensor):
+        choices = list(zip(*map(split_in_time, operands), strict=True))
+    elif isinstance(expression, Product | Division | Indexed | ComponentTensor):
+        at = int(isinstance(expression, Product) and not has_time_derivative(operands[0]))
+        if has_time_derivative(operands[1 - at]):
+            return nothing, expression
+        choices = [(*operands[:at], part, *operands[at + 1 :]) for part in split_in_time(operands[at])]
+    else:
+        return nothing, expression
+    steady, unsteady = (expression._ufl_expr_reconstruct_(*choice) for choice in choices)
+    return steady, unsteady
 
 
 def _rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
@@ -35,7 +65,8 @@ def pointwise_derivative(expression: Expr, u: Expr) -> Expr:
     whole = u if isinstance(u, FormArgument) else u.ufl_operands[0]
     if whole not in unique_pre_traversal(expression):
         return ufl.zero(*expression.ufl_shape)
-    # UFL differentiates by coefficients only. An expression is linear in a trial function, which so drops out.
+    # UFL differentiates by coefficients only. An expression is linear in a trial function, which so drops
+    # out.
     unknown = ufl.Coefficient(whole.ufl_function_space()) if isinstance(whole, ufl.Argument) else whole
     direction = ufl.Coefficient(whole.ufl_function_space())
     unit = ufl.as_ufl(1) if u is whole else ufl.unit_vector(int(u.ufl_operands[1][0]), len(whole))

@@ -17,9 +17,9 @@ NEGLIGIBLE_ABOVE = 500
 def edge_flux(conductance: Expr, drift: Expr, start: Expr, end: Expr) -> Expr:
     """Return κ B(β/κ) u_end − κ B(−β/κ) u_start, with the Bernoulli function B(s) = s / (eˢ − 1).
 
-    For κ = 0 it is the upwind flux. UFL differentiates both branches of a conditional, so each gets an argument
-    that is harmless where it is not taken. The upwind part of B is written without κ, or its derivative would
-    cancel.
+    For κ = 0 it is the upwind flux. UFL differentiates both branches of a conditional, so each gets an
+    argument that is harmless where it is not taken. The upwind part of B is written without κ, or its
+    derivative would cancel.
     """
     if isinstance(conductance, ufl.classes.Zero):
         return ((abs(drift) - drift) * end - (abs(drift) + drift) * start) / 2

@@ -22,7 +22,7 @@ from firedrake_safe._arguments.coefficients import (
 )
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._backend.alarms import Alarm
-from firedrake_safe._backend.expressions import has_time_derivative
+from firedrake_safe._backend.expressions import has_time_derivative, split_in_time
 from firedrake_safe._backend.watch import data_sources
 
 
@@ -86,14 +86,15 @@ class Equation:
         """Return a value on the cells of the equation, and zero on the others."""
         return value if self.cells is None else ufl.conditional(self.cells > 0, value, 0 * value)
 
-    @property
-    def local(self) -> Expr:
-        """The terms without derivatives, σu − f."""
-        return self.reaction * self.u - self.source
+    @cached_property
+    def local_terms(self) -> tuple[Expr, Expr]:
+        """The terms of σu − f without a time derivative, and those with one."""
+        return split_in_time(self.reaction * self.u - self.source)
 
     def local_form(self, v: Expr, dx: ufl.Measure) -> ufl.Form:
         """Return (σu − f, v), which may be empty."""
-        return ufl.Form([]) if isinstance(self.local, Zero) else ufl.inner(self.local, v) * dx
+        terms = [term for term in self.local_terms if not isinstance(term, Zero)]
+        return sum((ufl.inner(term, v) * dx for term in terms), ufl.Form([]))
 
     def guard(self, diffusion: Expr | None = None) -> Expr:
         """Return 1, or an alarm where the diffusion, by default its cell mean, is negative."""

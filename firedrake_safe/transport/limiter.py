@@ -40,9 +40,9 @@ BySpecies: TypeAlias = Coefficient | Mapping[int, Coefficient | None]
 class BoundsLimiter:
     """Brings the nodal values of a function within bounds, and keeps ∫ weight·u.
 
-    With m_i = ∫ weight·φ_i, a node is clipped and hands its excess m_i (u_i − clip u_i) to the nodes that share
-    a cell with it. They take it in proportion to their distance from the bounds, so plateaus stay flat. What
-    finds no room travels on. The result is the same on any number of ranks, to round-off.
+    With m_i = ∫ weight·φ_i, a node is clipped and hands its excess m_i (u_i − clip u_i) to the nodes that
+    share a cell with it. They take it in proportion to their distance from the bounds, so plateaus stay flat.
+    What finds no room travels on. The result is the same on any number of ranks, to round-off.
 
     Parameters
     ----------

@@ -80,7 +80,8 @@ class Redistribution:
     ) -> None:
         self._graph, self._mass = graph, mass
         self._size = graph.mean_nearby(abs(mass))
-        # From degree 2 on, a mass may be zero or negative. Such a node is clipped, but takes no part otherwise.
+        # From degree 2 on, a mass may be zero or negative. Such a node is clipped, but takes no part
+        # otherwise.
         self._taking = np.where(~held & (mass > MASSLESS * self._size), mass, 0)
         # PyOP2 compiles with -ffast-math, which knows no infinity.
         self._lower = np.where(held, -1e150, np.maximum(lower, -1e150))

@@ -19,24 +19,28 @@ def stabilising_flux(flux: Expr, local: Expr, velocity: Expr, time: Expr) -> Exp
     return time * (local - ufl.div(flux)) * velocity
 
 
-def fluxes(equation: Equation) -> tuple[Expr, Expr]:
-    """Return Galerkin's flux α∇u − b u, and the one that stabilises it."""
-    u, space = equation.u, equation.space
+def fluxes(equation: Equation) -> list[Expr]:
+    """Return Galerkin's flux α∇u − b u, the one that stabilises it, and that of a time derivative."""
+    u, space, time = equation.u, equation.space, _streamline_time(equation)
     velocity = space.tangential(equation.velocity)
     diffusive = equation.diffusion * ufl.grad(u)
     galerkin = (space.tangential(diffusive) if equation.diffusion.ufl_shape else diffusive) - velocity * u
-    return galerkin, stabilising_flux(galerkin, equation.local, velocity, _streamline_time(equation))
+    steady, unsteady = equation.local_terms
+    return [galerkin, stabilising_flux(galerkin, steady, velocity, time), time * unsteady * velocity]
 
 
 def form(equation: Equation, v: Expr, dx: ufl.Measure) -> ufl.Form:
     """Return (α∇u − b u + τ R b, ∇v) + (σu − f, v)."""
-    galerkin, stabilising = fluxes(equation)
-    # R vanishes at each point for the exact solution, so a rule that is rich enough to be stable is exact too.
-    # UFL would take τ for a polynomial of high degree.
-    degree = 2 * equation.space.degree - equation.space.is_affine
-    coarse = dx if {"quadrature_degree", "quadrature_rule"} & set(dx.metadata()) else dx(degree=degree)
+    galerkin, *stabilising = fluxes(equation)
     result = equation.guard() * ufl.dot(galerkin, ufl.grad(v)) * dx + equation.local_form(v, dx)
-    return result + ufl.dot(stabilising, ufl.grad(v)) * coarse
+    # UFL would take τ for a polynomial of high degree. R vanishes at each point for the exact solution, so
+    # any rule that is rich enough to be stable is consistent too.
+    if not {"quadrature_degree", "quadrature_rule"} & set(dx.metadata()):
+        dx = dx(degree=2 * equation.space.degree - equation.space.is_affine)
+    for flux in stabilising:
+        if not isinstance(flux, ufl.classes.Zero):
+            result += ufl.dot(flux, ufl.grad(v)) * dx
+    return result
 
 
 def _streamline_time(equation: Equation) -> Expr:
