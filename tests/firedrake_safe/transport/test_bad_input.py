@@ -1,3 +1,5 @@
+import traceback
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -14,9 +16,8 @@ def form_on(mesh, family="CG", degree=1, **changes):
 @pytest.mark.parametrize(
     "name, value, error, remedy",
     [
-        ("diffusion", 0, ValueError, "positive"),
         ("diffusion", -1.0, ValueError, "positive"),
-        ("diffusion", ((1, 2), (2, 1)), ValueError, "positive definite"),
+        ("diffusion", ((1, 2), (2, 1)), ValueError, "positive semi-definite"),
         ("diffusion", np.inf, ValueError, "finite"),
         ("diffusion", (1, 1), ValueError, "2×2 tensor"),
         ("diffusion", "1", TypeError, "number"),
@@ -29,6 +30,16 @@ def form_on(mesh, family="CG", degree=1, **changes):
         ("outflow", 5, ValueError, "1, 2, 3, 4"),
         ("outflow", (1, "top"), ValueError, "1, 2, 3, 4"),
         ("outflow", 1.5, TypeError, "boundary id"),
+        ("reaction", (1, 2), ValueError, "scalar"),
+        ("reaction", np.nan, ValueError, "finite"),
+        ("source", np.nan, ValueError, "finite"),
+        ("source", {0: 1}, TypeError, "species"),
+        ("inflow", 1, TypeError, "dict"),
+        ("inflow", {5: 1}, ValueError, "1, 2, 3, 4"),
+        ("inflow", {1: np.nan}, ValueError, "finite"),
+        ("inflow", {1: 0, (2, 1): 1}, ValueError, "twice"),
+        ("boundary_values", {"on_boundary": 0, 3: 1}, ValueError, "twice"),
+        ("boundary_values", {1: (0, 1)}, ValueError, "scalar"),
         ("dx", dx(99), ValueError, "marked subdomain"),
         ("dx", ds, TypeError, r"dx\(1\)"),
     ],
@@ -39,16 +50,19 @@ def test_bad_arguments(name, value, error, remedy):
 
 
 def test_unsupported_spaces_and_cells():
-    square = UnitSquareMesh(2, 2)
-    curved = Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(SpatialCoordinate(square)))
-    for mesh, family, message in [
-        (square, "DG", "u has the element .* Use one of CG"),
-        (ExtrudedMesh(square, 2), "CG", "prisms"),
-        (UnitIcosahedralSphereMesh(0), "CG", "manifold"),
-        (curved, "CG", "curved"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            form_on(mesh, family)
+    with pytest.raises(ValueError, match="u has the element .* Use one of CG"):
+        form_on(UnitSquareMesh(2, 2), "DG")
+    with pytest.raises(ValueError, match="^u is in RT on a surface.* use CG"):
+        form_on(UnitIcosahedralSphereMesh(0), "RT")
+    with pytest.raises(ValueError, match="^scheme 'full' is for simplices only; use 'trimmed'"):
+        form_on(ExtrudedMesh(UnitSquareMesh(2, 2), 2), degree=2, scheme="full")
+
+
+def test_a_boundary_has_one_condition():
+    with pytest.raises(ValueError, match="^inflow names the boundary 'on_boundary', and outflow names 2"):
+        form_on(UnitSquareMesh(2, 2), outflow=2, inflow={"on_boundary": 1})
+    with pytest.raises(ValueError, match="^boundary_values names the boundary 1, and inflow names 1"):
+        form_on(UnitSquareMesh(2, 2), inflow={1: 1}, boundary_values={(1, 2): 0})
 
 
 def test_unknowns_that_are_not_fields():
@@ -70,17 +84,49 @@ def test_unknowns_that_are_not_fields():
 def test_one_bad_cell_raises_on_every_rank_with_its_place():
     mesh = UnitSquareMesh(6, 6)
     x, y = SpatialCoordinate(mesh)
-    with pytest.raises(ValueError, match=r"^diffusion is not positive near the point \(0.0555\d*, 0.0555"):
+    with pytest.raises(ValueError, match=r"^diffusion is negative near the point \(0.0555\d*, 0.0555"):
         form_on(mesh, diffusion=x + y - 0.15)
     with pytest.raises(ValueError, match=r"^velocity is not finite near the point \(0.0555\d*, 0.0555"):
         form_on(mesh, velocity=(sqrt(x + y - 0.1), 0))
 
 
-def test_a_diffusion_that_turns_negative_gives_no_number():
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("scheme", ["eafe", "streamline"])
+def test_values_are_checked_when_they_are_used(scheme):
+    V = FunctionSpace(UnitSquareMesh(6, 6), "CG", 1)
+    x, y = SpatialCoordinate(V.mesh())
+    u, v = TrialFunction(V), TestFunction(V)
+    data = {name: Function(V).assign(np.nan) for name in ("diffusion", "source")}
+    F = safe_form(u, v, velocity=(1, 0), outflow=2, scheme=scheme, **data)
+    heat, inlet = Function(V), DirichletBC(V, 1, 1)
+    solver = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), heat, bcs=inlet))
+
+    data["diffusion"].interpolate(x + y - 0.15)
+    data["source"].assign(0)
+    for use in (solver.solve, lambda: assemble(lhs(F))):
+        with pytest.raises(ValueError, match=r"^diffusion is negative near the point \(0.0555\d*, 0.0555"):
+            use()
+    data["diffusion"].assign(1)
+    data["source"].assign(np.nan)
+    heat.assign(0)
+    # A loop that halves its step on this error keeps working.
+    with pytest.raises(ConvergenceError, match="^source is not finite near"):
+        solver.solve()
+    data["source"].assign(0)
+    heat.assign(0)
+    solver.solve()
+    assert np.allclose(heat.dat.data_ro, 1, atol=1e-12)
+
+
+@pytest.mark.parallel([1, 3])
+def test_an_error_inside_a_solver_is_the_last_line_on_the_screen():
     diffusion = Constant(1)
-    form = form_on(UnitSquareMesh(2, 2), diffusion=diffusion)
+    a = form_on(UnitSquareMesh(3, 3), degree=2, diffusion=diffusion)
+    V = a.arguments()[0].function_space()
     diffusion.assign(-1)
-    assert np.isnan(assemble(form).petscmat.norm())
+    with pytest.raises(PETSc.Error) as caught:
+        solve(a == TestFunction(V) * dx, Function(V), bcs=DirichletBC(V, 0, 1))
+    assert traceback.format_exception(caught.value)[-1].startswith("ValueError: diffusion is negative near")
 
 
 @pytest.mark.parametrize(
