@@ -96,7 +96,8 @@ def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr
     diffusion = as_expression(value, "diffusion", mesh)
     if diffusion.ufl_shape not in ((), (dimension, dimension)):
         raise ValueError(
-            f"diffusion has shape {diffusion.ufl_shape}; give a scalar or a {dimension}×{dimension} tensor."
+            f"diffusion has shape {diffusion.ufl_shape}; give a scalar or a {dimension}×{dimension} tensor. "
+            "Several species take a dict, {0: first, 1: second}."
         )
     return diffusion
 
