@@ -10,6 +10,9 @@ cache = Path.home() / ".cache" / "firedrake-safe" / "test-kernels"
 os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / "tsfc")
 os.environ["PYOP2_CACHE_DIR"] = str(cache / "pyop2")
 
+# PETSc would complain of pytest's options.
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+
 # Nine tenths of a first run go into making kernels. Loopy's own cache only repeats those above, and its code
 # generator makes so many objects that Python would keep collecting them.
 os.environ["LOOPY_NO_CACHE"] = "1"

@@ -78,19 +78,31 @@ def _explaining_failure(solve: Callable) -> Callable:
     @wraps(solve)
     def explaining(solver: NonlinearVariationalSolver, *arguments: Any, **options: Any) -> Any:
         try:
-            return _silently(lambda: solve(solver, *arguments, **options))
+            result = _silently(lambda: solve(solver, *arguments, **options))
         except PETSc.Error as error:
             _repeat_cause(error)
             raise
-        except ConvergenceError as error:
-            try:
-                for alarm in dict.fromkeys(_alarms(solver._problem.F) + _alarms(solver._problem.J)):
-                    _silently(alarm.check)
-            except ValueError as cause:
-                raise BadCoefficientError(f"{cause} The solve has failed on it.") from error
+        except ConvergenceError:
+            _blame_a_coefficient(solver)
             raise
+        # A direct solver passes NaN in the load on, and calls that converged.
+        if _alarms(solver._problem.F) and not _is_finite(solver._problem.u):
+            _blame_a_coefficient(solver)
+        return result
 
     return explaining
+
+
+def _blame_a_coefficient(solver: NonlinearVariationalSolver) -> None:
+    """Raise an error that names the bad coefficient, if there is one."""
+    try:
+        for alarm in dict.fromkeys(_alarms(solver._problem.F) + _alarms(solver._problem.J)):
+            _silently(alarm.check)
+    except ValueError as cause:
+        # MUMPS would keep its failed analysis, and spoil the solves that follow the remedy.
+        if (pc := solver.snes.ksp.pc).getFailedReason():
+            pc.reset()
+        raise BadCoefficientError(f"{cause} The solve has failed on it.") from None
 
 
 def _repeat_cause(error: PETSc.Error) -> None:

@@ -65,14 +65,15 @@ def pointwise_derivative(expression: Expr, u: Expr) -> Expr:
     whole = u if isinstance(u, FormArgument) else u.ufl_operands[0]
     if whole not in unique_pre_traversal(expression):
         return ufl.zero(*expression.ufl_shape)
-    # UFL differentiates by coefficients only. An expression is linear in a trial function, which so drops
-    # out.
+    # UFL differentiates by coefficients only. The stand-in for a trial function drops out, by linearity.
     unknown = ufl.Coefficient(whole.ufl_function_space()) if isinstance(whole, ufl.Argument) else whole
     direction = ufl.Coefficient(whole.ufl_function_space())
     unit = ufl.as_ufl(1) if u is whole else ufl.unit_vector(int(u.ufl_operands[1][0]), len(whole))
 
     def steady(node: Expr) -> Expr | None:
-        return ufl.zero(*node.ufl_shape) if _is_time_derivative(node) else unknown if node is whole else None
+        if _is_time_derivative(node):
+            return ufl.zero(*node.ufl_shape)
+        return unknown if isinstance(node, FormArgument) and node == whole else None
 
     def uniform(node: Expr) -> Expr | None:
         if isinstance(node, Grad) and direction in unique_pre_traversal(node):

@@ -51,7 +51,9 @@ def test_equilibria_are_exact(kind):
     equilibrium = Function(V, val=np.exp(-potential.dat.data_ro_with_halos / 0.2))
     data = {"diffusion": 0.2, "velocity": -grad(potential)}
     scale = extremes(equilibrium)[1]
-    assert np.allclose(assemble(safe_form(equilibrium, TestFunction(V), **data)).dat.data_ro / scale, 0, atol=1e-13)
+    assert np.allclose(
+        assemble(safe_form(equilibrium, TestFunction(V), **data)).dat.data_ro / scale, 0, atol=1e-13
+    )
     if kind == "icosahedral":
         assert l2_norm(safe_flux(equilibrium, **data), 1) < 1e-13 * scale
 

@@ -7,7 +7,8 @@ from helpers import as_scipy, crooked_mesh, l2_norm, random_function, rates, uns
 
 
 @pytest.mark.parametrize(
-    "scheme, degree, cubes", [("eafe", 1, False), ("eafe", 1, True), ("streamline", 1, False), ("trimmed", 2, False)]
+    "scheme, degree, cubes",
+    [("eafe", 1, False), ("eafe", 1, True), ("streamline", 1, False), ("trimmed", 2, False)],
 )
 def test_zero_is_the_limit_and_has_a_finite_jacobian(scheme, degree, cubes):
     mesh = unstructured_quadrilaterals(2) if cubes else crooked_mesh(2, 5)
@@ -22,7 +23,9 @@ def test_zero_is_the_limit_and_has_a_finite_jacobian(scheme, degree, cubes):
     assert np.allclose(limit, as_scipy(jacobian).toarray(), rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("scheme, degree, order", [("eafe", 1, 0.8), ("streamline", 1, 1.5), ("trimmed", 2, 1.7)])
+@pytest.mark.parametrize(
+    "scheme, degree, order", [("eafe", 1, 0.8), ("streamline", 1, 1.5), ("trimmed", 2, 1.7)]
+)
 def test_tensors_that_are_only_semi_definite(scheme, degree, order):
     """Dispersion along the flow alone, with a stagnation point; and diffusion in a direction of its own."""
     errors, along = [], Constant(0)

@@ -34,7 +34,7 @@ def error_on(mesh, degree, size):
     [
         ("triangles", 1, (8, 16, 32, 64)),
         ("triangles", 2, (4, 8, 16, 32)),
-        ("triangles", 4, (2, 4, 8, 16)),
+        ("triangles", 4, (4, 8, 16, 32)),
         ("quadrilaterals", 2, (2, 4, 8, 16)),
         ("tetrahedra", 1, (2, 4, 8, 16)),
     ],
