@@ -18,7 +18,7 @@ def cut_out(mesh, condition):
     return Submesh(RelabeledMesh(mesh, [kept], [1]), 2, 1)
 
 
-def sample(expression, mesh, box, pixels=500):
+def sample(expression, mesh, box, pixels=600):
     """Evaluate an expression on a grid of pixels that covers box = (left, right, bottom, top).
 
     The first rank gets the image, with NaN outside the mesh.
@@ -48,7 +48,7 @@ def figure(name, columns, size, rows=1):
     yield canvas.subplots(rows, columns, squeeze=False).ravel()
     if COMM_WORLD.rank == 0:
         OUTPUT.mkdir(exist_ok=True)
-        canvas.savefig(OUTPUT / f"{name}.png", dpi=110)
+        canvas.savefig(OUTPUT / f"{name}.png", dpi=150)
     PETSc.Sys.Print(f"Drew {OUTPUT / name}.png")
 
 
@@ -56,10 +56,15 @@ def draw(axes, expression, mesh, box, title, **options):
     """Draw a scalar in colours, or a vector's length with its stream lines. Call it on every rank."""
     values = sample(expression, mesh, box)
     if mesh.comm.rank == 0:
-        colours = np.linalg.norm(values, axis=-1) if expression.ufl_shape else values
-        image = axes.imshow(colours, origin="lower", extent=box, interpolation="nearest", **options)
+        show(axes, np.linalg.norm(values, axis=-1) if expression.ufl_shape else values, box, title, **options)
         if expression.ufl_shape:
             x, y = _centres(*box[:2], values.shape[1]), _centres(*box[2:], values.shape[0])
             axes.streamplot(x, y, values[..., 0], values[..., 1], color="white", linewidth=0.6, arrowsize=0.7)
-        axes.set(title=title, xlim=box[:2], ylim=box[2:])
-        axes.figure.colorbar(image, ax=axes, location="bottom", shrink=0.8)
+            axes.set(xlim=box[:2], ylim=box[2:])
+
+
+def show(axes, pixels, box, title, label=None, names=("x", "y"), **options):
+    """Draw an image, with the names of its axes, and a colour bar with a label."""
+    image = axes.imshow(pixels, origin="lower", extent=box, interpolation="antialiased", **options)
+    axes.set(title=title, xlabel=names[0], ylabel=names[1])
+    axes.figure.colorbar(image, ax=axes, location="bottom", shrink=0.8, label=label)
