@@ -68,7 +68,7 @@ def _product_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, ave
     metric, slopes = inverse * diffusion * inverse.T, reference_gradient(u, space)
     components = []
     for axes in space.factors:
-        others = [factor for factor in space.factors if factor is not axes]
+        others = [factor for factor in space.factors if factor != axes]
         drifts = [ufl.dot(inverse[axis, :], velocity) for axis in axes]
         if averaged:
             drifts = [lumped_in_cells(drift, space, others) for drift in drifts]
