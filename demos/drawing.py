@@ -48,7 +48,7 @@ def figure(name, columns, size, rows=1):
     yield canvas.subplots(rows, columns, squeeze=False).ravel()
     if COMM_WORLD.rank == 0:
         OUTPUT.mkdir(exist_ok=True)
-        canvas.savefig(OUTPUT / f"{name}.png", dpi=150)
+        canvas.savefig(OUTPUT / f"{name}.png", dpi=150, bbox_inches="tight")
     PETSc.Sys.Print(f"Drew {OUTPUT / name}.png")
 
 
@@ -67,4 +67,4 @@ def show(axes, pixels, box, title, label=None, names=("x", "y"), **options):
     """Draw an image, with the names of its axes, and a colour bar with a label."""
     image = axes.imshow(pixels, origin="lower", extent=box, interpolation="antialiased", **options)
     axes.set(title=title, xlabel=names[0], ylabel=names[1])
-    axes.figure.colorbar(image, ax=axes, location="bottom", shrink=0.8, label=label)
+    axes.figure.colorbar(image, ax=axes, location="bottom", shrink=0.8, aspect=30, label=label)
