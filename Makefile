@@ -1,7 +1,7 @@
 # Each target does all the set-up it needs: see scripts/with-firedrake.
 RUN = scripts/with-firedrake
 
-.PHONY: demo check test lint bench
+.PHONY: demo check test docs lint bench
 
 demo:
 	$(RUN) demo python3 demos/convection_diffusion.py
@@ -17,10 +17,14 @@ test:
 	$(RUN) demo,test mpiexec -n 3 sh -c 'python3 -m pytest -q -m "parallel[3]" $(TESTS) || [ $$? = 5 ]'
 
 # Choose some by name:  make bench BENCHMARKS="darcy maxwell"
-BENCHMARKS = reassembly first_call transport accuracy darcy maxwell iterations scale \
+BENCHMARKS = reassembly first_call transport hemker rotation fronts accuracy darcy maxwell iterations scale \
 	hodge_laplace spacetime upwinding_cost upwinding_accuracy physical_weights
 bench:
 	for name in $(BENCHMARKS); do echo "== $$name"; $(RUN) demo,bench python3 benchmarks/$$name.py || exit; done
+
+docs:
+	$(RUN) docs python3 -m sphinx -q -W --keep-going -E docs output/site
+	@echo "Open output/site/index.html"
 
 lint:
 	$(RUN) lint python3 -m ruff check .

@@ -8,6 +8,7 @@ from firedrake_safe import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,
     RECIRCULATING_PARAMETERS,
+    STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
     safe_form,
 )
@@ -32,8 +33,13 @@ def iteration_counts(V, parameters, flow, diffusions=DIFFUSIONS):
         as_vector(FLOWS[flow](x, y)[: 2 + len(z)])
     )
     diffusion = Constant(1)
-    a = safe_form(u, v, diffusion=diffusion, velocity=velocity)
-    a, L = (a + inner(u, v) * dx, v[0] * dx) if V.value_shape else (a, v * dx)
+    data = {"diffusion": diffusion, "velocity": velocity}
+    if V.value_shape:
+        a, L = safe_form(u, v, **data) + inner(u, v) * dx, v[0] * dx
+    else:
+        a, L = system(
+            safe_form(u, v, **data, source=1, scheme="streamline" if "first" in parameters else None)
+        )
     problem = LinearVariationalProblem(a, L, solution, bcs=DirichletBC(V, 0, "on_boundary"))
     solver = LinearVariationalSolver(problem, solver_parameters={**parameters, "ksp_max_it": 100})
     counts = []
@@ -59,6 +65,7 @@ SOLVERS = {
     "EAFE": EAFE_PARAMETERS,
     "HIGH_ORDER": HIGH_ORDER_PARAMETERS,
     "RECIRCULATING": RECIRCULATING_PARAMETERS,
+    "STREAMLINE": STREAMLINE_PARAMETERS,
     "VECTOR": VECTOR_PARAMETERS,
     "AMS": KRYLOV | python_pc("HypreAMS"),
     "ADS": KRYLOV | python_pc("HypreADS"),
@@ -66,14 +73,14 @@ SOLVERS = {
 }
 # The family, the degree, the dimension, the cells along a side, the refinements, and the solvers.
 ROWS = [
-    ("CG", 1, 2, 64, 0, ["EAFE"]),
-    ("CG", 1, 2, 512, 0, ["EAFE"]),
-    ("CG", 1, 3, 16, 0, ["EAFE"]),
-    ("CG", 1, 3, 48, 0, ["EAFE"]),
-    ("CG", 2, 2, 128, 0, ["HIGH_ORDER", "RECIRCULATING"]),
-    ("CG", 3, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING"]),
-    ("CG", 4, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING"]),
-    ("CG", 2, 3, 12, 0, ["HIGH_ORDER", "RECIRCULATING"]),
+    ("CG", 1, 2, 64, 0, ["EAFE", "STREAMLINE"]),
+    ("CG", 1, 2, 512, 0, ["EAFE", "STREAMLINE"]),
+    ("CG", 1, 3, 16, 0, ["EAFE", "STREAMLINE"]),
+    ("CG", 1, 3, 48, 0, ["EAFE", "STREAMLINE"]),
+    ("CG", 2, 2, 128, 0, ["HIGH_ORDER", "RECIRCULATING", "STREAMLINE"]),
+    ("CG", 3, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING", "STREAMLINE"]),
+    ("CG", 4, 2, 64, 0, ["HIGH_ORDER", "RECIRCULATING", "STREAMLINE"]),
+    ("CG", 2, 3, 12, 0, ["HIGH_ORDER", "RECIRCULATING", "STREAMLINE"]),
     ("N1curl", 1, 2, 128, 3, ["VECTOR"]),
     ("RT", 1, 2, 128, 3, ["VECTOR"]),
     ("N1curl", 1, 3, 16, 2, ["VECTOR", "AMS", "Hiptmair"]),

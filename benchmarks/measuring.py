@@ -25,5 +25,5 @@ def figure(name, columns, size, **options):
     canvas = Figure(figsize=size, layout="constrained")
     yield canvas.subplots(1, columns, **options)
     Path("output").mkdir(exist_ok=True)
-    canvas.savefig(f"output/{name}.png", dpi=90)
+    canvas.savefig(f"output/{name}.png", dpi=150)
     print(f"Drew output/{name}.png")

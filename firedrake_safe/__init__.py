@@ -14,6 +14,7 @@ from firedrake_safe.solvers.options import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,
     RECIRCULATING_PARAMETERS,
+    STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
 )
 from firedrake_safe.solvers.schur import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
@@ -40,6 +41,7 @@ __all__ = [
     "LumpedInverse",
     "LumpedSchurPC",
     "RECIRCULATING_PARAMETERS",
+    "STREAMLINE_PARAMETERS",
     "VECTOR_PARAMETERS",
     "boundary_flux",
     "check_monotone",

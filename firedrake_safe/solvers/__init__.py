@@ -1,6 +1,6 @@
-"""Solver options and preconditioners. Released scripts and options name these two here."""
+"""Solver options and preconditioners. Options and released scripts name these here."""
 
 from firedrake_safe._backend.hypre import BOOMERAMG
-from firedrake_safe.solvers.options import WithoutHyprePC
+from firedrake_safe.solvers.fallbacks import DirectIfSlowPC, RecirculatingPC, WithoutHyprePC
 
-__all__ = ["BOOMERAMG", "WithoutHyprePC"]
+__all__ = ["BOOMERAMG", "DirectIfSlowPC", "RecirculatingPC", "WithoutHyprePC"]

@@ -1,8 +1,6 @@
 """Ready-made `solver_parameters`: plain dictionaries, to print, change, or override on the command line."""
 
-import warnings
-
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
 from firedrake_safe._backend.hypre import BOOMERAMG, HAS_HYPRE
 
@@ -19,44 +17,16 @@ _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-8}
 _DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
 
 
-class WithoutHyprePC:
-    """The direct solver, with a warning. PETSc's own GAMG does not converge when convection dominates."""
-
-    def create(self, pc: PETSc.PC) -> None:
-        """Warn, and choose the solver."""
-        warnings.warn(
-            "PETSc was built without hypre, so these solver_parameters fall back on the direct solver, "
-            "which needs more time and memory on large meshes. Configure PETSc with --download-hypre.",
-            stacklevel=1,
-        )
-        self._direct = PETSc.PC().create(pc.comm)
-        self._direct.setType("lu")
-        self._direct.setFactorSolverType(DEFAULT_DIRECT_SOLVER)
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        """Factorise the matrix."""
-        self._direct.setOperators(*pc.getOperators())
-        self._direct.setUp()
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve the system."""
-        self._direct.apply(x, y)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve the transposed system."""
-        self._direct.applyTranspose(x, y)
-
-
 def _if_hypre(parameters: dict) -> dict:
     fallback = {"pc_type": "python", "pc_python_type": "firedrake_safe.solvers.WithoutHyprePC"}
     return _GMRES | (parameters if HAS_HYPRE else fallback)
 
 
-def _low_order(smoother: dict) -> dict:
+def _low_order(smoother: dict, name: str = "LowOrderPC") -> dict:
     return {
         "ksp_gmres_restart": 100,
         "pc_type": "python",
-        "pc_python_type": "firedrake_safe.LowOrderPC",
+        "pc_python_type": f"firedrake_safe.{name}",
         "pmg_mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "asm", "sub": smoother},
         "pmg_mg_coarse": {"ksp_type": "preonly", "mat_type": "aij", **_DAMPED_BOOMERAMG},
     }
@@ -82,8 +52,24 @@ _THRESHOLD_ILU = {
     "pc_hypre_ilu_maxiter": 1,
     "pc_hypre_ilu_tol": 0,
 }
-RECIRCULATING_PARAMETERS = (
-    _if_hypre(_low_order(_THRESHOLD_ILU)) if PETSc.COMM_WORLD.size == 1 else _GMRES | _DIRECT
+RECIRCULATING_PARAMETERS = _if_hypre(_low_order(_THRESHOLD_ILU, "solvers.RecirculatingPC"))
+
+# Gauss-Seidel diverges on streamline diffusion, whose matrix is far from diagonally dominant.
+_ILU_BOOMERAMG = BOOMERAMG | {
+    "pc_hypre_boomeramg_strong_threshold": 0.25,
+    "pc_hypre_boomeramg_smooth_type": "ILU",
+    "pc_hypre_boomeramg_smooth_num_levels": 25,
+    "pc_hypre_boomeramg_ilu_level": 1,
+}
+STREAMLINE_PARAMETERS = _if_hypre(
+    {
+        "ksp_type": "fgmres",
+        # The restart drops whatever a first choice that has stalled has left in the Krylov space.
+        "ksp_gmres_restart": 30,
+        "pc_type": "python",
+        "pc_python_type": "firedrake_safe.solvers.DirectIfSlowPC",
+        "first": {"patience": 30, **_ILU_BOOMERAMG},
+    }
 )
 
 # For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.

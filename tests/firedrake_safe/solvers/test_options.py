@@ -9,6 +9,7 @@ from firedrake_safe import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,
     RECIRCULATING_PARAMETERS,
+    STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
     LowOrderPC,
     safe_form,
@@ -39,6 +40,16 @@ def test_higher_degrees(degree):
 def test_higher_degrees_on_closed_stream_lines(degree):
     V = FunctionSpace(unit_box(2, 32), "CG", degree)
     assert max(max(iteration_counts(V, RECIRCULATING_PARAMETERS, flow)) for flow in FLOWS) <= 40
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree, cells", [(1, 32), (1, 128), (2, 32)])
+def test_streamline_diffusion(degree, cells):
+    V = FunctionSpace(unit_box(2, cells), "CG", degree)
+    assert max(iteration_counts(V, STREAMLINE_PARAMETERS, "constant")) <= 20
+    assert max(iteration_counts(V, STREAMLINE_PARAMETERS, "vortex", (1, 1e-2))) <= 20
+    # The direct solver ends what the multigrid has not solved in 30 iterations.
+    assert max(iteration_counts(V, STREAMLINE_PARAMETERS, "vortex", (1e-6, 1e-8))) <= 32
 
 
 @pytest.mark.parametrize("degree, parameters", [(1, EAFE_PARAMETERS), (2, HIGH_ORDER_PARAMETERS)])
