@@ -27,7 +27,7 @@ def cell_mean(expression: Expr, mesh: MeshGeometry) -> Expr:
     return ufl.as_tensor(means.tolist())
 
 
-def unrolled_cell_mean(expression: Expr, mesh: MeshGeometry) -> Expr:
+def unrolled_cell_mean(expression: Expr, mesh: MeshGeometry, degree: int | None = None) -> Expr:
     """Return the mean over a straight simplex with its quadrature written out, for use under any measure.
 
     A Function is a polynomial on the cell, so its Taylor series carries it to each quadrature point.
@@ -39,7 +39,7 @@ def unrolled_cell_mean(expression: Expr, mesh: MeshGeometry) -> Expr:
     gradients = [node for node in unique_pre_traversal(expression) if isinstance(node, Grad)]
     jacobian = ufl.Jacobian(mesh)
     cell = ufc_cell(mesh.ufl_cell())
-    rule = create_quadrature(cell, estimate_total_polynomial_degree(expression))
+    rule = create_quadrature(cell, estimate_total_polynomial_degree(expression) if degree is None else degree)
     mean = ufl.zero(*expression.ufl_shape)
     for point, weight in zip(rule.get_points(), rule.get_weights() / cell.volume(), strict=True):
         target = ufl.as_vector(np.asarray(point).tolist())

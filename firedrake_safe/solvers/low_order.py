@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.reference_derivatives import outermost_reference_derivatives
 from firedrake_safe.transport import eafe
+from firedrake_safe.transport.cellwise import CellValues
 from firedrake_safe.transport.remainder import Remainders
 
 
@@ -34,14 +35,16 @@ class LowOrderPC(P1PC):
             if isinstance(operator, Remainders):
                 first = _upwinding(coarse.arguments()[1], *operator.cell_means())
                 substitutes[operator] = ufl.outer(ufl.unit_vector(0, operator.ufl_shape[0]), first)
+            elif isinstance(operator, CellValues):
+                substitutes[operator] = ufl.as_vector([0, 1])
         return ufl.replace(coarse, substitutes)
 
 
 def _upwinding(u: Expr, diffusion: Expr, velocity: Expr) -> Expr:
-    """Return α⁻¹ times the edge-averaged flux less Galerkin's, on the reference cell."""
+    """Return the edge-averaged flux less Galerkin's, on the reference cell."""
     space = space_of(u, "LowOrderPC's unknown")
     if space.family != "CG" or not space.on_simplices:
         raise ValueError("LowOrderPC needs a scalar CG space on simplices; use a direct solver for this one.")
     fitted = eafe.simplex_flux(u, space, diffusion, velocity, lambda mean, _: mean)
-    excess = ufl.inv(diffusion) * (fitted + velocity * u) - ufl.grad(u)
+    excess = fitted + velocity * u - diffusion * ufl.grad(u)
     return ufl.dot(excess, ufl.Jacobian(space.mesh))

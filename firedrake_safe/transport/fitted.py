@@ -7,88 +7,104 @@ so only the r-th derivatives of u see it; and it commutes with affine maps, so t
 reference cell.
 """
 
+from functools import partial
+
 import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
 
 from fiat_ext.forms import exponents
 from fiat_ext.simplex import FormSpace
-from firedrake_safe._arguments.boundaries import boundary_vertex_indicator
-from firedrake_safe._arguments.cell_means import cell_mean
-from firedrake_safe._arguments.field import Space
+from firedrake_safe._arguments.cell_means import cell_mean, unrolled_cell_mean
 from firedrake_safe._backend.reference_derivatives import reference_derivative
+from firedrake_safe.transport.cellwise import cell_values
+from firedrake_safe.transport.equation import Equation
+from firedrake_safe.transport.peclet import LARGEST_PECLET, TINY, Peclet, default_cap
 from firedrake_safe.transport.remainder import remainders
 
-# The flux has reached its limit to round-off here, and the kernel's moments would soon underflow.
-LARGEST_PECLET = 1e14
-TOP_MODE_VISCOSITY = 0.02
+# In units of |b|h. Vector fields need them to outweigh a part of Galerkin's form that has no sign.
+SCALAR_VISCOSITY = Constant(0.02)
+VECTOR_VISCOSITY = Constant(0.08)
+JUMP_VISCOSITY = Constant(0.5)
 
 
-def fitted_flux(
-    u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, trimmed: bool, peclet_cap: float
-) -> Expr:
-    """Return α du − b ∧ u + α (I − Π_w)(θ ∧ u), where θ = α⁻¹b is taken from the cell means."""
-    mesh, dimension, degree = space.mesh, space.dimension, space.degree
-    means = cell_mean(diffusion, mesh), cell_mean(velocity, mesh)
-    theta, *scales = _kernel_inputs(*means, space, peclet_cap)
-    if space.on_simplices:
-        form_degree = space.form_degree + 1
-        trimmed = trimmed or form_degree == dimension
-        flux_space = FormSpace(dimension, form_degree, degree - (not trimmed), trimmed)
-        pulled_back = space.pull_back(u)
-        derivatives = [
-            reference_derivative(component, powers)
-            for powers in exponents(dimension, [degree])
-            for component in pulled_back
-        ]
-        table = remainders(mesh, flux_space, degree, list(range(dimension)), [*theta, *scales], *means)
-        remainder = ufl.dot(ufl.as_vector(derivatives), table)
-    else:
-        # The weight factorises, and each component is interpolated along its own direction only.
-        line = FormSpace(1, 1, degree, trimmed=True)
-        remainder = ufl.as_vector(
-            [
-                reference_derivative(u, tuple(degree * (axis == i) for axis in range(dimension)))
-                * remainders(mesh, line, degree, [i], [theta[i], *scales], *means)[0, 0]
-                for i in range(dimension)
-            ]
-        )
-    return diffusion * (space.d(u) + space.push_forward_derivative(remainder)) - space.wedge(velocity, u)
+def form(equation: Equation, v: Expr, dx: ufl.Measure, *, trimmed: bool, cap: float) -> ufl.Form:
+    """Return (J(u), dv) + (σu − f, v), and for a vector field the viscosity on the jumps of du."""
+    space = equation.space
+    result = ufl.inner(flux(equation, trimmed=trimmed, cap=cap), space.d(v)) * dx
+    if space.family != "CG" and cap < LARGEST_PECLET:
+        result += _jump_form(equation, v, cap)
+    return result + equation.local_form(v, dx)
 
 
-def _kernel_inputs(diffusion: Expr, velocity: Expr, space: Space, cap: float) -> tuple[Expr, Expr, Expr]:
-    """Return the weight's θ on the reference cell, the factor on its remainder, and a viscosity over α.
+def flux(equation: Equation, *, trimmed: bool, cap: float) -> Expr:
+    """Return α du − b ∧ u + p α (I − Π_w)(θ ∧ u) + (1 − p) ν (I − P) du.
 
-    The paper's remainder stops a boundary layer from oscillating. From degree 3 on it also amplifies some
-    waves by a tenth in each cell, which ruins a fine mesh. So above the cap only the cells at the boundary
-    keep it, from degree 4 on with a capped weight. The others fit the velocity up to the cap, and leave the
-    excess to Galerkin's flux, with a viscosity on the top modes of du that can only dissipate.
+    Here θ = α⁻¹b is taken from the cell means, p is the share of the published flux, ν a multiple of |b|h,
+    and P projects onto the degrees below r − 1.
     """
-    mesh = space.mesh
-    jacobian = ufl.Jacobian(mesh) if space.on_simplices else cell_mean(ufl.Jacobian(mesh), mesh)
-    # Dividing last keeps vertices of equal weight exactly tied.
-    scale, drift = (1, ufl.inv(diffusion) * velocity) if diffusion.ufl_shape else (diffusion, velocity)
-    theta = ufl.dot(drift, jacobian) / scale
-    damping = _at_least_one(ufl.dot(theta, theta) / LARGEST_PECLET**2)
-    if cap >= LARGEST_PECLET:
-        return theta / damping, damping, ufl.zero()
+    u, space, diffusion = equation.u, equation.space, equation.diffusion
+    velocity = space.tangential(equation.velocity)
+    peclet = Peclet(space, diffusion, velocity, cap, cell_mean)
+    size = (ufl.tr(peclet.diffusion) / len(velocity) if diffusion.ufl_shape else peclet.diffusion) + TINY
+    theta, scale = _weight(peclet, size, cap)
+    viscosity = (SCALAR_VISCOSITY if space.family == "CG" else VECTOR_VISCOSITY) * peclet.speed
+    scales = [peclet.published * scale, (1 - peclet.published) * viscosity]
 
-    limit = Constant(cap)
-    # |θ|h, with h taken along θ from the cell's edges: the same in any units, and right for thin cells.
-    square = ufl.dot(theta, theta)
-    if space.on_simplices:
-        square = 2 * (square - sum(theta) ** 2 / (space.dimension + 1))
-    excess = _at_least_one(square / limit**2)
-    at_boundary = cell_mean(boundary_vertex_indicator(mesh), mesh) > 0
-    damping = ufl.conditional(at_boundary, damping if space.degree < 4 else excess, excess)
-    viscosity = TOP_MODE_VISCOSITY * limit * (excess - 1)
-    return (
-        theta / damping,
-        ufl.conditional(at_boundary, damping, 1),
-        ufl.conditional(at_boundary, 0, viscosity),
-    )
+    # On a product of simplices the weight factorises, and each factor's components are fitted along it only.
+    components: list[Expr] = []
+    for axes in space.factors:
+        form_degree = space.form_degree + 1
+        is_trimmed = trimmed or form_degree == len(axes)
+        flux_space = FormSpace(len(axes), form_degree, space.degree - (not is_trimmed), is_trimmed)
+        derivatives = [
+            reference_derivative(component, (0,) * axes[0] + tuple(powers))
+            for powers in exponents(len(axes), [space.degree])
+            for component in space.pull_back(u)
+        ]
+        table = remainders(flux_space, axes, [*(theta[axis] for axis in axes), *scales], peclet)
+        components += ufl.dot(ufl.as_vector(derivatives), table)
+    remainder = space.push_forward_derivative(ufl.as_vector(components))
+
+    if diffusion.ufl_shape or peclet.diffusion is not diffusion:
+        # The published flux has α(x) as its factor. Above the cap, where α may vanish, a number stands in.
+        moderate = peclet.moderate if peclet.capped or not diffusion.ufl_shape else 1
+        shares = cell_values(space.mesh, moderate / size, 1 - moderate + moderate * TINY / size)
+        remainder = shares[0] * (diffusion * remainder) + shares[1] * remainder
+    diffusive = diffusion * space.d(u) + remainder
+    return (space.tangential(diffusive) if diffusion.ufl_shape else diffusive) - space.wedge(velocity, u)
 
 
-def _at_least_one(square: Expr) -> Expr:
-    """Return max(1, √square), with a finite derivative at zero."""
-    return ufl.sqrt(ufl.max_value(1, square))
+def _weight(peclet: Peclet, size: Expr, cap: float) -> tuple[Expr, Expr]:
+    """Return the weight's θ on the reference cell, and the diffusion that makes a velocity of it."""
+    steepest = LARGEST_PECLET
+    if peclet.space.degree > 3:
+        # A steeper weight would make the cells at a boundary layer overshoot.
+        steepest = Constant(min(max(cap, default_cap(peclet.space)), LARGEST_PECLET))
+    if not peclet.diffusion.ufl_shape:
+        scale = ufl.max_value(size, peclet.speed / steepest)
+        return peclet.flow / scale, scale
+    if not peclet.capped:
+        damping = ufl.max_value(1, peclet.number / LARGEST_PECLET)
+        return peclet.theta / damping, size * damping
+    # As a tensor becomes singular the published flux grows without bound, so θ turns towards b.
+    scale = peclet.speed / ufl.min_value(ufl.max_value(peclet.number, peclet.cap), steepest)
+    share = peclet.moderate
+    return share * peclet.theta + (1 - share) * peclet.flow / scale, share * size + (1 - share) * scale
+
+
+def _jump_form(equation: Equation, v: Expr, cap: float) -> ufl.Form:
+    """Return Σ_F ∫ c (1 − p) |b| h h_F r⁻⁴ [du]·[dv], which vector fields need above the cap.
+
+    Galerkin's form gains energy at a rate |b|/h from the jumps in the other trace of u. If u is weakly free
+    of divergence, those come with jumps and high modes in du, which can be damped without a divergence.
+    """
+    space, mesh = equation.space, equation.space.mesh
+    # The derivative of these means is taken on the facets, so their quadrature is written out.
+    mean = partial(unrolled_cell_mean, degree=2) if space.is_affine else cell_mean
+    peclet = Peclet(space, equation.diffusion, equation.velocity, cap, mean)
+    values = cell_values(mesh, 1 - peclet.published, peclet.speed * ufl.CellVolume(mesh))
+    share = ufl.min_value(values("+")[0], values("-")[0])
+    size = ufl.avg(values)[1] * space.dimension / ufl.FacetArea(mesh)
+    jumps = ufl.inner(ufl.jump(space.d(equation.u)), ufl.jump(space.d(v)))
+    return JUMP_VISCOSITY / space.degree**4 * share * size * jumps * ufl.dS(degree=2 * space.degree - 2)

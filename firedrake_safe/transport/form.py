@@ -10,7 +10,7 @@ from firedrake_safe._arguments.boundaries import BoundaryIds, subdomain_indicato
 from firedrake_safe._arguments.coefficients import Coefficient, as_shaped
 from firedrake_safe._arguments.field import space_of, species_of
 from firedrake_safe._arguments.species import scalar_for, value_for
-from firedrake_safe.transport import schemes
+from firedrake_safe.transport import schemes, vector_boundaries
 from firedrake_safe.transport.boundary_terms import boundary_parts, inflow_form, outflow_form, weak_value_form
 from firedrake_safe.transport.equation import Equation
 
@@ -158,9 +158,12 @@ def _boundary_form(
 ) -> ufl.Form:
     space = equation.space
     if name == "outflow":
+        if space.family != "CG":
+            vector_boundaries.warn_of_grazing_outflow(equation, ds)
         return outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
-    if space.family != "CG":
-        raise ValueError(f"{name} is for CG and Q only; use a DirichletBC for {space.family}.")
-    value = as_shaped(given, name, space.mesh, with_trial=True)
+    value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True)
     equation.add_boundary_value(name, value, given, ds)
+    if space.family != "CG":
+        term = vector_boundaries.inflow_form if name == "inflow" else vector_boundaries.weak_value_form
+        return term(equation, v, value, ds)
     return (inflow_form if name == "inflow" else weak_value_form)(equation, v, value, ds, lumped=lumped)

@@ -2,24 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import AbstractExternalOperator, Function, FunctionSpace, TensorFunctionSpace, assemble_method
+from firedrake import Function, FunctionSpace, TensorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mesh import MeshGeometry
-from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from fiat_ext.simplex import FormSpace
 from firedrake_safe._arguments.coefficients import check_cell_values, evaluate_on_cells
 from firedrake_safe._backend import internals
-from firedrake_safe._backend.external_operators import register_cellwise_operator
 from firedrake_safe._backend.kernels import Tables, run_on_cells
-from firedrake_safe._backend.watch import Watch
+from firedrake_safe.transport.cellwise import CellwiseOperator, as_operand
+from firedrake_safe.transport.peclet import Peclet
 from firedrake_safe.transport.remainder_tables import build_tables
 
 
@@ -63,32 +58,24 @@ def _tables(flux_space: FormSpace, degree: int, points: tuple) -> Tables:
     return build_tables(flux_space, degree, np.array(points))
 
 
-# The remainders of each operand that is still in use. At zero velocity one operand can serve many meshes.
-_results: WeakKeyDictionary[Expr, dict[tuple[Recipe, MeshGeometry], tuple[Watch, Function]]]
-_results = WeakKeyDictionary()
-
-
-class Remainders(AbstractExternalOperator):
+class Remainders(CellwiseOperator):
     """The polynomials s (I − Π_w)(θ ∧ ω) + ν (I − P) dω for ω = X^a dX_σ / a!, by (a, σ) and component.
 
     Here w = exp(−θ·X), and P projects onto the degrees below r − 1. The one operand is a cellwise constant
-    vector: θ, s, ν, then the means of the diffusion and the velocity. Assembly evaluates the operator;
-    it computes anew only when the operand's data have changed.
+    vector: θ, s, ν, then the means of the diffusion and the velocity.
     """
 
-    @assemble_method(0, (0,))
-    def evaluate(self, **options: Any) -> Function:
-        """Return the remainders for the present values of the operand."""
-        (operand,), recipe, space = self.ufl_operands, self.operator_data, self.function_space()
-        known, mesh = _results.setdefault(operand, {}), space.mesh()
-        if (recipe, mesh) not in known:
-            known[recipe, mesh] = Watch(operand, mesh), Function(space)
-        watch, result = known[recipe, mesh]
-        if watch.changed():
-            with stop_annotating(), PETSc.Log.Event("SAFERemainders"):
-                _compute(result, operand, recipe)
-            watch.reset()
-        return result
+    def compute(self, result: Function) -> None:
+        """Check the coefficients, and run the kernel."""
+        (operand,), recipe, mesh = self.ufl_operands, self.operator_data, result.function_space().mesh()
+        inputs = evaluate_on_cells(operand, mesh)
+        peclet, diffusion, velocity = np.split(
+            inputs.dat.data_ro, [recipe.inputs, len(operand) - mesh.geometric_dimension], axis=1
+        )
+        diffusion = diffusion.reshape(-1, *recipe.diffusion_shape)
+        check_cell_values(mesh, {"diffusion": diffusion, "velocity": velocity, "velocity / diffusion": peclet})
+        sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
+        run_on_cells("transport/remainder", recipe.tables._replace(sizes=sizes), result, inputs)
 
     def differentiate(self, variation: Expr) -> Expr:
         """Return the change of the remainders for a change of the operand."""
@@ -114,56 +101,18 @@ class Remainders(AbstractExternalOperator):
             diffusion = ufl.as_matrix([entries[i * dimension :][:dimension] for i in range(dimension)])
         return diffusion, velocity
 
-    def on_mesh(self, mesh: MeshGeometry, operand: Expr) -> "Remainders":
-        """Return the same operator on another level of a mesh hierarchy."""
-        space = FunctionSpace(mesh, self.function_space().ufl_element())
-        return Remainders(operand, function_space=space, operator_data=self.operator_data)
 
-
-register_cellwise_operator(
-    Remainders,
-    "The flux of the schemes 'trimmed' and 'full' can only be assembled: use project in place of "
-    "interpolate, ASMStarPC in place of PatchPC, and no Slate.",
-)
-
-
-def _compute(result: Function, operand: Expr, recipe: Recipe) -> None:
-    mesh = result.function_space().mesh()
-    inputs = evaluate_on_cells(operand, mesh)
-    peclet, diffusion, velocity = np.split(
-        inputs.dat.data_ro, [recipe.inputs, len(operand) - mesh.geometric_dimension], axis=1
-    )
-    check_cell_values(
-        mesh,
-        {
-            "diffusion": diffusion.reshape(-1, *recipe.diffusion_shape),
-            "velocity": velocity,
-            "velocity / diffusion": peclet,
-        },
-    )
-    sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
-    run_on_cells("transport/remainder", recipe.tables._replace(sizes=sizes), result, inputs)
-
-
-def remainders(
-    mesh: MeshGeometry,
-    flux_space: FormSpace,
-    degree: int,
-    axes: list[int],
-    inputs: list[Expr],
-    diffusion: Expr,
-    velocity: Expr,
-) -> Remainders:
+def remainders(flux_space: FormSpace, axes: list[int], inputs: list[Expr], peclet: Peclet) -> Remainders:
     """Return the remainders as polynomials in the reference coordinates `axes`.
 
-    `inputs` is θ, s and ν. The cell means `diffusion` and `velocity` are only checked.
+    `inputs` is θ, s and ν. The cell means in `peclet` are only checked.
     """
-    family = "DG" if len(axes) == mesh.topological_dimension else "DQ"
+    diffusion, velocity = peclet.diffusion, peclet.velocity
+    mesh, degree = peclet.space.mesh, peclet.space.degree
+    family = "DQ" if len(peclet.space.factors) == peclet.space.dimension > 1 else "DG"
     points = internals.nodal_points(FunctionSpace(mesh, family, degree))[:, axes]
     recipe = Recipe(flux_space, degree, tuple(map(tuple, points)), diffusion.ufl_shape)
     shape = (recipe.tables.sizes["TARGETS"], recipe.tables.sizes["COMPONENTS"])
     space: WithGeometry = TensorFunctionSpace(mesh, family, degree, shape=shape)
     entries = [*inputs, *(diffusion[index] for index in np.ndindex(diffusion.ufl_shape)), *velocity]
-    # Assembly leaves an operand in this form as it is, and so finds its results again.
-    operand = ufl.algorithms.expand_derivatives(ufl.as_vector(entries))
-    return Remainders(operand, function_space=space, operator_data=recipe)
+    return Remainders(as_operand(entries), function_space=space, operator_data=recipe)

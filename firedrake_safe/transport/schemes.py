@@ -7,9 +7,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import Space
-from firedrake_safe.transport import eafe, streamline
+from firedrake_safe.transport import eafe, fitted, streamline
 from firedrake_safe.transport.equation import Equation
-from firedrake_safe.transport.fitted import fitted_flux
+from firedrake_safe.transport.peclet import default_cap
 
 FITTED_SCHEMES = ("eafe", "trimmed", "full")
 SCHEMES = (*FITTED_SCHEMES, "streamline")
@@ -36,7 +36,7 @@ def choose_scheme(scheme: str | None, space: Space) -> str:
 def choose_cap(cap: float | None, scheme: str, space: Space) -> float:
     """Return the cap on the cell Péclet number, or the default one."""
     if cap is None:
-        return inf if space.degree < 3 else space.degree * (8 if space.degree < 6 else 4)
+        return inf if scheme == "full" and space.degree < 3 else default_cap(space)
     if not isinstance(cap, Real) or not cap > 0:
         raise ValueError(f"peclet_cap must be a positive number, or math.inf for no cap, not {cap!r}.")
     if scheme in ("eafe", "streamline") and cap < inf:
@@ -52,8 +52,7 @@ def flux(equation: Equation, scheme: str, cap: float) -> Expr:
         return eafe.flux(equation)
     if scheme == "streamline":
         return sum(streamline.fluxes(equation))
-    u, space, diffusion, velocity = equation.u, equation.space, equation.diffusion, equation.velocity
-    return fitted_flux(u, space, diffusion, velocity, trimmed=scheme == "trimmed", peclet_cap=cap)
+    return fitted.flux(equation, trimmed=scheme == "trimmed", cap=cap)
 
 
 def cell_form(equation: Equation, v: Expr, dx: ufl.Measure, scheme: str, cap: float) -> ufl.Form:
@@ -62,5 +61,4 @@ def cell_form(equation: Equation, v: Expr, dx: ufl.Measure, scheme: str, cap: fl
         return eafe.form(equation, v, dx)
     if scheme == "streamline":
         return streamline.form(equation, v, dx)
-    transport = ufl.inner(flux(equation, scheme, cap), equation.space.d(v)) * dx
-    return transport + equation.local_form(equation.guard() * v, dx)
+    return fitted.form(equation, v, dx, trimmed=scheme == "trimmed", cap=cap)

@@ -125,8 +125,8 @@ def test_a_rank_without_cells(degree):
     assert comm.allreduce(V.mesh().cell_set.size, min) == 0
     assert results[1] == pytest.approx(results[0], rel=1e-12)
     assert degree > 1 or check_monotone(form(V, Constant(0.5), (1, 0), outflow=2))
-    with pytest.raises(ValueError, match="diffusion is not positive"):
-        form(V, Constant(0), (1, 0))
+    with pytest.raises(ValueError, match="diffusion is negative"):
+        assemble(form(V, Constant(-1), (1, 0)))
 
 
 @pytest.mark.parametrize(

@@ -35,25 +35,30 @@ def solution_of(V, data, **options):
 @pytest.mark.parallel([1, 3])
 def test_the_kernel_runs_when_and_only_when_the_data_change(problem, monkeypatch):
     V, data = problem
-    runs, compute = [], remainder._compute
-    monkeypatch.setattr(remainder, "_compute", lambda *arguments: runs.append(compute(*arguments)))
+    runs, compute = [], remainder.Remainders.compute
+    monkeypatch.setattr(remainder.Remainders, "compute", lambda *arguments: runs.append(compute(*arguments)))
     solver, kept = solver_for(V, data)
     coordinates = V.mesh().coordinates
 
-    def write_on_one_rank():
+    array = data["velocity"].dat.data
+
+    def write_through_a_kept_array_on_one_rank():
         if V.comm.rank == 0:
-            data["velocity"].dat.increment_dat_version()
+            array[:] *= 1.5
 
     for change in (
         lambda: None,
         lambda: data["diffusion"].assign(0.02),
         lambda: data["velocity"].assign(2 * data["velocity"]),
         lambda: coordinates.assign(3 * coordinates),
-        write_on_one_rank,
+        write_through_a_kept_array_on_one_rank,
     ):
         change()
         runs.clear()
         solver.solve()
+        # Neither a look at the values nor a write of the same ones is a change.
+        data["velocity"].dat.data[:] *= 1
+        data["diffusion"].assign(float(data["diffusion"]))
         solver.solve()
         assert len(runs) == 1
         assert errornorm(solution_of(V, data)[0], kept) < 1e-10 * norm(kept)
@@ -165,7 +170,7 @@ def test_data_that_turn_bad_raise_on_every_rank(problem):
     diffusion.interpolate(x + y - 0.1)
     with pytest.raises(PETSc.Error) as raised:
         solver.solve()
-    assert str(raised.value.__cause__).startswith("diffusion is not positive near the point (0.0")
+    assert str(raised.value.__cause__).startswith("diffusion is negative near the point (0.0")
     form = safe_form(Function(V), TestFunction(V), **data)
     data["velocity"].assign(np.nan)
     with pytest.raises(ValueError, match="^velocity is not finite near"):
