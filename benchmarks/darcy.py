@@ -1,87 +1,150 @@
-"""Darcy flow with a full tensor: LumpedSchurPC beside hybridised RTCF and NCF, both to 1e-8.
+"""Darcy flow: LumpedSchurPC beside Firedrake's hybridisation of RTCF, NCF or RT, both to 1e-8.
 
-The times are CPU seconds from the forms to both fields, set-up included, with the kernels compiled: the
-best of seven turns, taken alternately. Each method has a process of its own, for its peak memory.
+The times are CPU seconds from the spaces to both fields, set-up included, with the kernels compiled: the best
+of three turns, each on a new mesh. "again" is a solve by the kept solver after the permeability has changed.
+Each method has a process of its own, for the growth of its peak memory. In two dimensions the peer also tries
+a direct solver for the traces, and counts with the faster. On simplices the two methods have different
+errors, so the speed-up is also scaled to the mesh on which the lumped flux would be as accurate.
 
-    python darcy.py              the table
-    python darcy.py 2 1 256      one row: dimension, degree, cells along a side
+The smooth rock has a full tensor. The rock "spe10" is layer 85 of SPE10 (Christie and Blunt), with flow along
+x. Its three-dimensional grid is a stack of shifted windows of that layer, in cells of 20 × 10 × 2 feet.
+
+    python darcy.py                       the table
+    python darcy.py spe10 cubes 2         the rows that begin so: rock, cells, dimension, degree
 """
 
 import sys
 import time
+from pathlib import Path
 
+import numpy as np
 from firedrake import *
 from measuring import peak_megabytes, worker
 
-from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, lumped_mass
 from firedrake_safe._backend.hypre import SYMMETRIC_BOOMERAMG
 
-ROWS = [(2, 1, 256), (2, 2, 128), (2, 3, 96), (3, 1, 32), (3, 2, 16), (3, 3, 10)]
+ROWS = {
+    ("smooth", "cubes"): [(1, 256, 256), (2, 128, 128), (3, 96, 96),
+                          (1, 32, 32, 32), (2, 16, 16, 16), (3, 10, 10, 10)],
+    ("spe10", "cubes"): [(1, 120, 440), (2, 60, 220), (3, 60, 220),
+                         (1, 32, 64, 16), (2, 16, 32, 8), (3, 10, 20, 5)],
+    ("smooth", "simplices"): [(1, 160, 160), (2, 96, 96), (1, 18, 18, 18), (2, 12, 12, 12)],
+}  # fmt: skip
+HYBRIDISED = {
+    "mat_type": "matfree",
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": "firedrake.HybridizationPC",
+}
 SOLVERS = {
     "lumped": LUMPED_SCHUR_PARAMETERS | {"lumped_ksp_rtol": 1e-8},
     # The peer gets our settings of BoomerAMG, which are faster for it too than PETSc's.
-    "hybridised": {
-        "mat_type": "matfree",
-        "ksp_type": "preonly",
-        "pc_type": "python",
-        "pc_python_type": "firedrake.HybridizationPC",
-        "hybridization": {"ksp_type": "cg", "ksp_rtol": 1e-8, **SYMMETRIC_BOOMERAMG},
-    },
+    "multigrid": HYBRIDISED | {"hybridization": {"ksp_type": "cg", "ksp_rtol": 1e-8, **SYMMETRIC_BOOMERAMG}},
+    "direct": HYBRIDISED
+    | {"hybridization": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}},
 }
 
 
-def darcy(method, dimension, degree, cells):
-    """Return the time, the iterations, the error of the pressure, and the number of unknowns."""
-    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
-    mesh = ExtrudedMesh(mesh, cells) if dimension == 3 else mesh
-    x = SpatialCoordinate(mesh)
-    exact = sin(pi * x[0]) * sin(pi * x[1]) * (sin(pi * x[2]) if dimension == 3 else 1)
-    direction = as_vector([0.8, 0.6, 0.3][:dimension])
-    permeability = Identity(dimension) + 3 * outer(direction, direction)
-    resistance = Function(TensorFunctionSpace(mesh, "DQ", 0)).interpolate(inv(permeability))
-    cell_values = FunctionSpace(mesh, "DQ", degree - 1)
-    source = Function(cell_values).interpolate(-div(permeability * grad(exact)))
+def box(shape, counts, lengths):
+    if shape == "simplices":
+        return (RectangleMesh if len(counts) == 2 else BoxMesh)(*counts, *lengths)
+    mesh = RectangleMesh(*counts[:2], *lengths[:2], quadrilateral=True)
+    return mesh if len(counts) == 2 else ExtrudedMesh(mesh, counts[2], lengths[2] / counts[2])
+
+
+def smooth(shape, degree, counts):
+    """Return the inverse permeability, the source and the exact flux."""
+    n = len(counts)
+    mesh = box(shape, counts, [1] * n)
+    direction = as_vector([0.8, 0.6, 0.3][:n])
+    permeability = Identity(n) + 3 * outer(direction, direction)
+    flux = -permeability * grad(np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)]))
+    resistance = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(inv(permeability))
+    source = Function(FunctionSpace(mesh, "DQ" if shape == "cubes" else "DG", degree - 1))
+    return resistance, source.interpolate(div(flux)), flux
+
+
+def spe10(shape, degree, counts):
+    """Return the inverse permeability."""
+    layer = np.loadtxt(Path(__file__).parents[1] / "demos" / "data" / "spe10_layer85.txt")
+    sizes = np.array([20, 10, 2][: len(counts)])
+    mesh = box(shape, counts, sizes * counts / max(1, counts[0] // 60))
+    centres = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh))
+    i, j, *level = (centres.dat.data_ro // sizes).astype(int).T
+    shift = sum(level)
+    resistance = Function(FunctionSpace(mesh, "DG", 0))
+    resistance.dat.data[:] = 1 / layer[(j + 3 * shift) % 220, (i + shift) % 60]
+    return resistance, None, None
+
+
+def darcy(method, rock, shape, degree, counts):
+    """Return the time of the first solve and of the next, the iterations, the peak memory, and the error."""
+    resistance, source, exact = (smooth if rock == "smooth" else spe10)(shape, degree, counts)
+    mesh, n = resistance.function_space().mesh(), len(counts)
 
     start = time.process_time()
-    S = FunctionSpace(mesh, "QtildeF" if method == "lumped" else "RTCF" if dimension == 2 else "NCF", degree)
-    W = S * cell_values
+    peer = "RT" if shape == "simplices" else "RTCF" if n == 2 else "NCF"
+    S = FunctionSpace(mesh, "LumpedF" if method == "lumped" else peer, degree)
+    W = S * FunctionSpace(mesh, "DQ" if shape == "cubes" else "DG", degree - 1)
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
     dx_gauss = dx(degree=2 * degree - 1)
-    dx_mass = dx_lumped(S) if method == "lumped" else dx(degree=2 * degree)
-    a = inner(resistance * sigma, tau) * dx_mass + (div(sigma) * v - u * div(tau)) * dx_gauss
+    if method == "lumped":
+        a = lumped_mass(sigma, tau, coefficient=resistance)
+    else:
+        a = inner(resistance * sigma, tau) * dx(degree=2 * degree)
+    a += (div(sigma) * v - u * div(tau)) * dx_gauss
+    if source is None:
+        load = -dot(tau, FacetNormal(mesh)) * (ds_v if n == 3 else ds)(1, degree=2 * degree - 1)
+        bcs = [DirichletBC(W.sub(0), 0, wall) for wall in [(3, 4), "top", "bottom"][: 2 * n - 3]]
+    else:
+        load, bcs = source * v * dx_gauss, []
     w = Function(W)
-    problem = LinearVariationalProblem(a, source * v * dx_gauss, w)
-    solver = LinearVariationalSolver(problem, solver_parameters=SOLVERS[method])
+    solver = LinearVariationalSolver(
+        LinearVariationalProblem(a, load, w, bcs), solver_parameters=SOLVERS[method]
+    )
     solver.solve()
-    seconds = time.process_time() - start
+    first, peak = time.process_time() - start, peak_megabytes()
 
     context = solver.snes.ksp.pc.getPythonContext()
     iterations = (context.ksp if method == "lumped" else context.trace_ksp).getIterationNumber()
-    return seconds, iterations, assemble((w.sub(1) - exact) ** 2 * dx(degree=2 * degree + 2)) ** 0.5, W.dim()
+    error = (
+        assemble((w.sub(0) - exact) ** 2 * dx(degree=2 * degree + 2)) ** 0.5 if shape == "simplices" else 1
+    )
+    resistance.dat.data[::2] *= 1.1
+    w.zero()
+    start = time.process_time()
+    solver.solve()
+    return first, time.process_time() - start, iterations, peak, error
 
 
-def first_turn(method, dimension, degree, cells):
-    """Compile the kernels; then return the iterations, the growth of the peak memory, and the error."""
-    darcy(method, dimension, degree, 2)
+def measure(method, rock, shape, degree, counts):
+    """Compile the kernels, then take the turns."""
+    darcy(method, rock, shape, degree, [2] * len(counts))
     before = peak_megabytes()
-    _, iterations, error, _ = darcy(method, dimension, degree, cells)
-    return iterations, peak_megabytes() - before, error
+    first, again, iterations, peak, error = np.min(
+        [darcy(method, rock, shape, degree, counts) for _ in range(3)], 0
+    )
+    return first, again, iterations, peak - before, error
 
 
-def row(*case):
-    with worker() as ours, worker() as peer:
-        pairs = list(zip((ours, peer), SOLVERS, strict=True))
-        facts = [process.submit(first_turn, method, *case).result() for process, method in pairs]
-        turns = [
-            [process.submit(darcy, method, *case).result()[0] for process, method in pairs] for _ in range(7)
-        ]
-    times = [min(column) for column in zip(*turns, strict=True)]
-    columns = ("{:9.2f}{:5}{:8.0f}{:10.1e}".format(t, *f) for t, f in zip(times, facts, strict=True))
-    return f"{f'{case[2]}^{case[0]}':11}{case[1]:6}{''.join(columns)}{times[1] / times[0]:10.1f}"
+def row(rock, shape, degree, counts):
+    results = {}
+    for method in list(SOLVERS)[: 5 - len(counts)]:
+        with worker() as process:
+            results[method] = process.submit(measure, method, rock, shape, degree, counts).result()
+    ours, peer = results.pop("lumped"), min(results.values())
+    columns = "".join("{:9.2f}{:7.2f}{:5.0f}{:6.0f}".format(*result) for result in (ours, peer))
+    text = f"{rock:7}{shape:10}{'×'.join(map(str, counts)):9}{degree:6}{columns}{peer[0] / ours[0]:10.1f}"
+    if shape == "simplices":
+        text += f", at equal error {peer[0] / ours[0] * (peer[4] / ours[4]) ** (len(counts) / degree):.1f}"
+    return text
 
 
 if __name__ == "__main__":
-    print(" " * 17 + "lumped".center(32) + "hybridised".center(32))
-    print("cells      degree" + "  seconds  its      MB     error" * 2 + "  speed-up")
-    for case in [tuple(map(int, sys.argv[1:4]))] if sys.argv[1:] else ROWS:
-        print(row(*case), flush=True)
+    print(" " * 34 + "lumped".center(27) + "hybridised".center(27))
+    print("rock   cells              degree" + "  seconds  again  its    MB" * 2 + "  speed-up")
+    for (rock, shape), cases in ROWS.items():
+        for degree, *counts in cases:
+            if [rock, shape, str(len(counts)), str(degree)][: len(sys.argv) - 1] == sys.argv[1:]:
+                print(row(rock, shape, degree, counts), flush=True)

@@ -5,10 +5,10 @@ these, is dual to the degrees of freedom but lies in Q_rΛᵏ. Each factor ψ_a(
 c_a of the Legendre polynomial L_r, and Q̃_rΛᵏ has that only within d(c_a W(x_i) … dx_{σ−i}), where
 W = ∫ L_r. The shape function is f dx_σ plus the rest of that derivative, which no degree of freedom
 sees. So each of its components is one product, and the kernels need tables of one variable only.
-Tables on the whole grid of points are slow to compile in three dimensions.
+Tables on the whole grid of points would overflow the stack at a high degree of quadrature.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from itertools import product
 
@@ -22,9 +22,9 @@ from numpy.polynomial.legendre import legder, legint, legvander
 
 from fiat_ext.forms import Axes, components, wedge_table
 
-# Of products, TSFC keeps partial sums of a whole element matrix each, on the stack. With more shape
-# functions than this they overflow it, so larger elements are tabulated on the whole grid after all.
-MOST_FACTORED_FUNCTIONS = 81
+# Above this many shape functions TSFC gets one index for each axis, as for NCE and NCF, and sums axis by
+# axis. Smaller elements gain little by that, and their kernels would take several times as long to make.
+MOST_FLAT_FUNCTIONS = 32
 
 
 class FactoredQtilde(FiatElement):
@@ -32,7 +32,7 @@ class FactoredQtilde(FiatElement):
 
     @cached_property
     def _factors(self) -> np.ndarray:
-        """Legendre coefficients, indexed by component of the vector, axis, shape function and degree."""
+        """Legendre coefficients, indexed by component of the vector, σ, axis, choice and degree."""
         element = self.fiat_equivalent
         n, k, r = self.cell.get_spatial_dimension(), self.formdegree, element.get_order()
         legendre = legvander(2 * element.dual.ticks - 1, r)
@@ -54,7 +54,7 @@ class FactoredQtilde(FiatElement):
                 lines = [along - top / 2 if axis in axes else across for axis in range(n)]
                 lines[i], lines[j], sign = lifted, slope, sign * wedge[i, :, s] @ wedge[j, :, t]
             factors[v, s] = [sign * lines[0], *lines[1:]]
-        return np.array([_by_function(lines) for lines in factors])
+        return factors
 
     def basis_evaluation(
         self, order: int, ps: AbstractPointSet, entity: tuple | None = None, coordinate_mapping: object = None
@@ -64,8 +64,6 @@ class FactoredQtilde(FiatElement):
         points = np.reshape(points, (*(index.extent for index in ps.indices), -1))
         # TSFC picks a facet at run time, and for that the expressions of all facets must look alike.
         on_cell = entity is None or entity[0] == self.cell.get_dimension()
-        if on_cell and self.space_dimension() > MOST_FACTORED_FUNCTIONS:
-            return self._on_whole_grid(order, points, ps.indices)
 
         def factor(axis: int, coefficients: np.ndarray, function: gem.Index) -> gem.Node:
             x, indices = points[..., axis], ps.indices
@@ -74,7 +72,13 @@ class FactoredQtilde(FiatElement):
             table = np.inner(
                 coefficients, legvander(2 * x - 1, coefficients.shape[-1] - 1).reshape(*x.shape, -1)
             )
-            return _literal(table)[(function, *indices)]
+            # Without the round-off in its zeros, a lumped matrix is exactly zero off its blocks.
+            table[np.abs(table) < 1e-13] = 0
+            if on_cell and not table.any():
+                return gem.Zero()
+            if on_cell and _is_identity(table):
+                return gem.Delta(function, *indices)
+            return gem.Literal(table)[(function, *indices)]
 
         return self._products(order, factor)
 
@@ -112,33 +116,34 @@ class FactoredQtilde(FiatElement):
             gem.Product(directions[function, component], *weights), (function, component)
         ), grid
 
-    def _on_whole_grid(self, order: int, points: np.ndarray, indices: tuple) -> dict[Axes, gem.Node]:
-        basis = self.get_indices() + self.get_value_indices()
-        return {
-            derivative: gem.ComponentTensor(_literal(table)[basis + indices], basis)
-            for derivative, table in self.fiat_equivalent.tabulate(order, points).items()
-        }
-
     def _products(self, order: int, factor: Callable[[int, np.ndarray, gem.Index], gem.Node]) -> dict:
         (function,), (component,) = self.get_indices(), self.get_value_indices()
 
-        def entry(lines: np.ndarray, derivative: Axes) -> gem.Node:
-            slopes = (legder(lines[axis], count, scl=2, axis=1) for axis, count in enumerate(derivative))
-            return gem.Product(*(factor(axis, slope, function) for axis, slope in enumerate(slopes)))
+        def vector(factors: Iterable, derivative: Axes, indices: tuple) -> gem.Node:
+            entries = []
+            for lines in factors:
+                slopes = [legder(*pair, scl=2, axis=1) for pair in zip(lines, derivative, strict=True)]
+                entries.append(gem.Product(*map(factor, range(len(slopes)), slopes, indices)))
+            return gem.ListTensor(entries)[component]
+
+        def table(derivative: Axes) -> gem.Node:
+            if self.space_dimension() <= MOST_FLAT_FUNCTIONS:
+                return vector(map(_by_function, self._factors), derivative, (function,) * len(derivative))
+            parts = []
+            for factors in self._factors.swapaxes(0, 1):
+                choices = tuple(gem.Index(extent=len(line)) for line in factors[0])
+                parts.append(gem.ComponentTensor(vector(factors, derivative, choices), choices))
+            return gem.Concatenate(*parts)[function]
 
         return {
-            derivative: gem.ComponentTensor(
-                gem.ListTensor([entry(lines, derivative) for lines in self._factors])[component],
-                (function, component),
-            )
+            derivative: gem.ComponentTensor(table(derivative), (function, component))
             for total in range(order + 1)
             for derivative in mis(self.cell.get_spatial_dimension(), total)
         }
 
 
-def _literal(table: np.ndarray) -> gem.Literal:
-    """Remove the round-off from zeros, so that a lumped matrix is exactly zero off its blocks."""
-    return gem.Literal(np.where(np.abs(table) < 1e-13, 0, table))
+def _is_identity(table: np.ndarray) -> bool:
+    return table.shape == (len(table),) * 2 and np.abs(table - np.eye(len(table))).max() < 1e-13
 
 
 def _by_function(lines: np.ndarray) -> np.ndarray:

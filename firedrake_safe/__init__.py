@@ -8,6 +8,7 @@ from firedrake_safe._backend.alarms import register_explanations as _register_ex
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
 from firedrake_safe.lumping.inverse import LumpedInverse
+from firedrake_safe.lumping.mass import lumped_mass
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.solvers.low_order import LowOrderPC
 from firedrake_safe.solvers.options import (
@@ -48,6 +49,7 @@ __all__ = [
     "coderivative",
     "dx_lumped",
     "harmonic_forms",
+    "lumped_mass",
     "safe_flux",
     "safe_form",
     "small_cells",

@@ -6,18 +6,16 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
-from firedrake import DirichletBC, FunctionSpace
-from firedrake.assemble import ExplicitMatrixAssembler, ParloopBuilder, get_assembler
-from firedrake.dmhooks import get_function_space
+from firedrake import DirichletBC, Function, FunctionSpace
+from firedrake.assemble import get_assembler
+from firedrake.dmhooks import get_appctx, get_function_space
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
 from firedrake.solving_utils import set_defaults
 from firedrake.utils import complex_mode
-from pyop2 import op2
 from ufl.core.expr import Expr
-
-from firedrake_safe._backend.kernels import NodeTable
 
 __all__ = ["complex_mode", "get_assembler", "get_function_space", "get_level", "set_defaults"]
 
@@ -44,13 +42,6 @@ def unbroken(element: BrokenElement) -> FiniteElementBase:
     return element._element
 
 
-def add_element_matrices(form: ufl.Form, parameters: dict, result: NodeTable) -> None:
-    """Run the kernels of a bilinear form of cell integrals, and keep each cell's matrix apart."""
-    output = result.dat(op2.INC, result.function_space().cell_node_map())
-    assembler = ExplicitMatrixAssembler(form, form_compiler_parameters=parameters)
-    for kernel, subdomain in assembler.local_kernels:
-        named = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
-        builder = ParloopBuilder(form, (), kernel, subdomain, named, diagonal=False)
-        inputs = map(builder._as_parloop_arg, kernel.kinfo.arguments[1:])
-        reads = (a.data(op2.READ, getattr(a, "map_", None)) for a in inputs)
-        op2.par_loop(kernel.kinfo.kernel, builder._iterset, output, *reads)
+def current_solution(dm: PETSc.DM) -> Function:
+    """Return the present guess of the solver that a DM belongs to."""
+    return get_appctx(dm)._x

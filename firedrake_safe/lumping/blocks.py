@@ -1,32 +1,32 @@
 """Invert a lumped operator block by block."""
 
-from math import prod
+from functools import cached_property
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
-from firedrake_safe.lumping.cellwise import allocate, is_cellwise
+from firedrake_safe._backend.library import Library
+from firedrake_safe.lumping.cellwise import allocate
 from firedrake_safe.lumping.measure import dx_lumped
-from firedrake_safe.lumping.points import collocated_rows, members_of_points
+from firedrake_safe.lumping.points import Copies, Points, collocation
+from firedrake_safe.lumping.shares import Shares
 
 # Beyond this, the inverse of a block would have hardly a correct digit.
 LARGEST_CONDITION = 1e14
-# Blocks are inverted in batches that stay in the cache.
+# Blocks are copied in batches that stay in the cache.
 BATCH_ENTRIES = 2**15
-SCALAR = from_numpy_dtype(PETSc.ScalarType)
+NOT_LUMPED, SINGULAR = 1, 2
 
 
 class BlockInverse:
     """The inverse of an operator on V that couples only the degrees of freedom of one point.
 
-    The blocks are read off from products with the operator: one for each column of the largest
-    block, which gives that column of all blocks at once. The operator need not be assembled, so the
-    zeros between the blocks are never stored. For cell integrals on Qtilde, one pass over the cells
-    replaces those products. One more product shows that the rest are zeros. A block is inverted by
-    the rank that owns its point.
+    The blocks are summed from the `Shares` of the cells, or else read off from products with the operator:
+    one for each column of the largest block, which gives that column of all blocks at once. So the zeros
+    between the blocks are never stored, and one more product shows that they are zeros. A block is inverted
+    by the rank that owns its point.
 
     Parameters
     ----------
@@ -37,8 +37,8 @@ class BlockInverse:
 
     Attributes
     ----------
-    matrix
-        The inverse, after `update`.
+    entries
+        The blocks of this rank, by rows and one after the other, from `update` until `as_matrix`.
     """
 
     @PETSc.Log.EventDecorator("LumpedBlocks")
@@ -47,86 +47,94 @@ class BlockInverse:
             dx_lumped(V)
         except ValueError as error:
             raise ValueError(f"{name} is not lumped, as dx_lumped refuses its space: {error}") from None
-        self._name, self._comm = name, V.comm
-        # A vector in the order of the members holds the blocks of this rank one after the other.
-        starts, self._members = members_of_points(V)
-        sizes = np.diff(starts)
-        self._batches = [
-            batch[:, None] + np.arange(size, dtype=batch.dtype)
-            for size in np.unique(sizes[sizes > 0])
-            for firsts in [starts[:-1][sizes == size]]
-            for batch in np.array_split(firsts, 1 + len(firsts) * size**2 // BATCH_ENTRIES)
-        ]
-        self._place = np.arange(len(self._members)) - np.repeat(starts[:-1], sizes)
-        self._width = V.comm.allreduce(int(sizes.max(initial=0)), MPI.MAX)
-
-        self._x, self._y = V.dof_dset.layout_vec.duplicate(), V.dof_dset.layout_vec.duplicate()
-        ranges = self._x.getOwnershipRanges()
-        owners = np.searchsorted(ranges, self._members, side="right") - 1
-        origins = np.column_stack([owners, self._members - ranges[owners]]).astype(PETSc.IntType)
-        self._forest = PETSc.SF().create(V.comm)
-        self._forest.setGraph(self._x.local_size, None, origins)
-        self.matrix = allocate(self._spread(np.repeat(sizes, sizes)), V)
+        self._name, self._comm, self._call = name, V.comm, Library("lumping/blocks", V.comm)
+        self.points = Points(V)
+        self._sizes = np.diff(self.points.starts)
+        self.offsets = np.append(0, np.cumsum(self._sizes.astype(np.int64) ** 2))
+        self.width = V.comm.allreduce(int(self._sizes.max(initial=0)), MPI.MAX)
+        self._work = np.empty(self.width**2, PETSc.ScalarType)
 
     @PETSc.Log.EventDecorator("LumpedInvert")
-    def update(self, operator: PETSc.Mat) -> None:
-        """Fill `matrix` with the inverse of the operator."""
-        rows = self._rows(operator)
-        probe = np.random.default_rng(self._comm.rank).uniform(1, 2, len(self._place))
-        product = self._apply(operator, probe)
-        self._require(np.isfinite(product).all(), "has entries that are not finite; check its coefficient")
-
-        lumped = regular = True
-        for batch in self._batches:
-            blocks = rows.take(batch, axis=0)[:, :, : batch.shape[1]]
-            sizes = np.abs(blocks)
-            defect = product[batch] - np.einsum("bij,bj->bi", blocks, probe[batch])
-            lumped &= (np.abs(defect) <= 1e-11 * sizes.sum(axis=2)).all()
-            try:
-                inverses = np.linalg.inv(blocks)
-            except np.linalg.LinAlgError:
-                regular = False
-                continue
-            # This measure of the condition does not change when a row or a column is scaled.
-            regular &= np.einsum("bij,bji->bi", np.abs(inverses), sizes).max() < LARGEST_CONDITION
-            self.matrix.setValuesRCV(self._members[batch], self._members[batch], inverses)
-        self.matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+    def update(self, source: Shares | PETSc.Mat, probe: np.ndarray, product: np.ndarray) -> None:
+        """Invert the blocks of an operator, which takes the values `probe` to `product`."""
+        self.entries = np.empty(0)
+        entries = self._summed(source) if isinstance(source, Shares) else self._read_off(source)
+        probe, product = self.points.gather(probe), self.points.gather(product)
+        finite = np.isfinite(product).all() and np.isfinite(entries.sum())
+        self._require(finite, "has entries that are not finite; check its coefficient")
+        blocks = len(self._sizes), self.points.starts, entries
+        faults = self._call("invert", *blocks, probe, product, LARGEST_CONDITION, self._work)
         self._require(
-            lumped,
+            not faults & NOT_LUMPED,
             "is not lumped: it couples different points. It must hold no derivative, and be integrated "
             "with dx_lumped(V) of its own space V",
         )
         self._require(
-            regular,
+            not faults & SINGULAR,
             "has a singular block. Its coefficient must be invertible, and dx_lumped(V) cover every cell",
         )
-        self.matrix.assemble()
+        self.entries = entries
 
-    def _rows(self, operator: PETSc.Mat) -> np.ndarray:
-        """Return the rows of the blocks, in the order of the members."""
-        if is_cellwise(operator):
-            return self._gather(collocated_rows(operator, self._spread(self._place), self._width))
-        return np.array([self._apply(operator, self._place == j) for j in range(self._width)]).T.copy()
+    def multiply(self, values: np.ndarray, transposed: bool = False) -> None:
+        """Multiply values at the members by the inverse, in place."""
+        blocks = len(self._sizes), self.points.starts, self.entries
+        self._call("multiply", *blocks, transposed, values, self._work)
 
-    def _apply(self, operator: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        operator.mult(self._spread(values), self._y)
-        return self._gather(self._y.array)
+    def as_matrix(self) -> PETSc.Mat:
+        """Move the entries to an AIJ matrix, which is the same object at every call."""
+        matrix = self._matrix
+        for size in np.unique(self._sizes):
+            (blocks,) = np.nonzero(self._sizes == size)
+            for batch in np.array_split(blocks[:, None], 1 + len(blocks) * int(size) ** 2 // BATCH_ENTRIES):
+                numbers = self.points.numbers[self.points.starts[batch] + np.arange(size)]
+                matrix.setValuesRCV(numbers, numbers, self.entries[self.offsets[batch] + np.arange(size**2)])
+        self.entries = np.empty(0)
+        matrix.assemble()
+        return matrix
 
-    def _spread(self, values: np.ndarray) -> PETSc.Vec:
-        """Return the vector that has these values at the members."""
-        arguments = SCALAR, values.astype(PETSc.ScalarType), self._x.array, MPI.REPLACE
-        self._forest.reduceBegin(*arguments)
-        self._forest.reduceEnd(*arguments)
-        return self._x
+    @cached_property
+    def _matrix(self) -> PETSc.Mat:
+        lengths = self.points.space.dof_dset.layout_vec.duplicate()
+        lengths.array[:] = self.points.spread(self._of_members(self._sizes))
+        return allocate(lengths)
 
-    def _gather(self, values: np.ndarray) -> np.ndarray:
-        """Return the values, or rows of values, at the members from those at this rank's unknowns."""
-        grouped = np.empty((len(self._members), *values.shape[1:]), PETSc.ScalarType)
-        unit = SCALAR.Create_contiguous(prod(values.shape[1:])).Commit()
-        self._forest.bcastBegin(unit, values, grouped, MPI.REPLACE)
-        self._forest.bcastEnd(unit, values, grouped, MPI.REPLACE)
-        unit.Free()
-        return grouped
+    def _of_members(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, self._sizes)
+
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return for each member the size of its block, its column there, and where its row starts."""
+        sizes = self._of_members(self._sizes)
+        columns = np.arange(len(sizes), dtype=np.int32) - self._of_members(self.points.starts[:-1])
+        return sizes, columns, self._of_members(self.offsets[:-1]) + columns * sizes
+
+    def _read_off(self, operator: PETSc.Mat) -> np.ndarray:
+        (sizes, columns, rows), (x, y) = self._layout(), operator.createVecs()
+        entries = np.empty(self.offsets[-1], PETSc.ScalarType)
+        for column in range(self.width):
+            self.points.spread((columns == column).astype(PETSc.ScalarType), x.array)
+            operator.mult(x, y)
+            entries[rows[sizes > column] + column] = self.points.gather(y.array_r)[sizes > column]
+        return entries
+
+    def _summed(self, shares: Shares) -> np.ndarray:
+        (sizes, columns, rows), (members, ghosts) = self._layout(), self.points.cells
+        (fixed,) = np.nonzero(self.points.gather(shares.free) == 0)
+        ones, columns[fixed] = rows[fixed] + columns[fixed], -1
+
+        # The rows of the ghosts follow ours, and are then added to those of their owners.
+        count, lengths = self.offsets[-1], ghosts.fetch(sizes)
+        firsts = np.cumsum(lengths) - lengths
+        places = np.repeat(ghosts.fetch(rows) - firsts, lengths) + np.arange(lengths.sum())
+        ghost_entries = Copies(count, np.repeat(ghosts.owners, lengths), places, self._comm)
+        rows, columns = np.append(rows, count + firsts), np.append(columns, ghosts.fetch(columns))
+
+        _, dofs, directions = collocation(self.points.space.finat_element)
+        entries = np.zeros(count + len(places), PETSc.ScalarType)
+        tables = len(members), *dofs.shape, dofs, directions, members
+        self._call("add_shares", *tables, shares.nodes, shares.evaluate(), rows, columns, entries)
+        ghost_entries.send(entries[count:], entries[:count])
+        entries[ones] = 1
+        return entries[:count]
 
     def _require(self, condition: bool | np.bool_, complaint: str) -> None:
         if not self._comm.allreduce(bool(condition), MPI.LAND):

@@ -1,5 +1,6 @@
 """The inverse of a lumped mass form."""
 
+import numpy as np
 import ufl
 from firedrake import Cofunction, Function, assemble, solve
 from firedrake.petsc import PETSc
@@ -9,6 +10,8 @@ from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
 from firedrake_safe._backend.watch import Watch
 from firedrake_safe.lumping.blocks import BlockInverse
+from firedrake_safe.lumping.shares import Shares
+from firedrake_safe.lumping.vectors import free_unknowns
 
 
 class LumpedInverse:
@@ -37,6 +40,7 @@ class LumpedInverse:
         self._blocks = BlockInverse(self._space, "mass")
         with stop_annotating():
             self._operator = assemble(mass, bcs=self._bcs, mat_type="matfree")
+            self._shares = Shares.of(mass, {}, free_unknowns(self._space, self._bcs).array_r.real)
         self._watch = Watch(mass)
         self.update()
 
@@ -45,12 +49,19 @@ class LumpedInverse:
         """The inverse as an AIJ matrix, up to date. It is the same object at every call."""
         if self._watch.changed():
             self.update()
-        return self._blocks.matrix
+        return self._matrix
 
     def update(self) -> None:
-        """Compute the inverse again, after a change that Firedrake cannot see, as through a kept array."""
+        """Compute the inverse again. `solve` and `petscmat` do so themselves when they need to."""
+        operator = self._operator.petscmat
+        probe = operator.createVecRight()
+        probe.array[:] = np.random.default_rng(operator.comm.rank).uniform(1, 2, probe.local_size)
+        # This also tells the other ranks of writes through a kept array.
+        self._watch.changed()
         with stop_annotating():
-            self._blocks.update(self._operator.petscmat)
+            product = operator @ probe
+            self._blocks.update(self._shares or operator, probe.array_r, product.array_r)
+        self._matrix = self._blocks.as_matrix()
         self._watch.reset()
 
     def solve(self, u: Function, load: ufl.Form | Cofunction) -> None:

@@ -1,97 +1,131 @@
-"""The points of a lumped space: which unknowns meet at each, and the mass that couples them."""
+"""The points of a lumped space, and the unknowns that meet at each."""
+
+from functools import cache, cached_property
 
 import numpy as np
-import ufl
-from finat.ufl import BrokenElement, TensorElement
-from firedrake import Function, FunctionSpace, TestFunction, assemble
+from finat.finiteelementbase import FiniteElementBase
+from firedrake import FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_safe._backend.kernels import NodeTable, run_code
-from firedrake_safe.lumping.cellwise import tabulate
+from firedrake_safe.lumping.cellwise import by_cell, tabulate
 
 
-def members_of_points(V: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return, in CSR form, the global numbers of V's unknowns at each point that this rank owns."""
-    layout = V.dof_dset.layout_vec
-    if not V.finat_element.value_shape:
-        members = np.arange(*layout.getOwnershipRange(), dtype=PETSc.IntType)
-        return np.arange(0, len(members) + 1, V.block_size), members
+class Copies:
+    """Entries on this rank that are copies of entries of an array on any rank: a PETSc star forest."""
 
-    points, labels = _point_numbers(V)
-    with labels.dat.vec_ro as numbers:
-        columns = numbers.array_r.real.astype(PETSc.IntType)
-    csr = np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns))
-    sizes = layout.getSizes(), points.dof_dset.layout_vec.getSizes()
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=V.comm).transpose().getValuesCSR()[:2]
+    def __init__(self, size: int, owners: np.ndarray, places: np.ndarray, comm: MPI.Comm) -> None:
+        self.owners, self._forest = owners, PETSc.SF().create(comm)
+        self._forest.setGraph(size, None, np.column_stack([owners, places]).astype(PETSc.IntType))
+
+    @classmethod
+    def of_numbers(cls, numbers: np.ndarray, size: int, comm: MPI.Comm) -> "Copies":
+        """Copy the entries with these global numbers, of an array that has `size` on this rank."""
+        firsts = np.cumsum([0, *comm.allgather(size)], dtype=numbers.dtype)
+        owners = (np.searchsorted(firsts, numbers, side="right") - 1).astype(np.int32)
+        return cls(size, owners, numbers - firsts[owners], comm)
+
+    def fetch(self, originals: np.ndarray) -> np.ndarray:
+        """Return the copies."""
+        copies = np.empty(len(self.owners), originals.dtype)
+        arguments = MPI.Datatype.fromcode(copies.dtype.char), originals, copies, MPI.REPLACE
+        self._forest.bcastBegin(*arguments)
+        self._forest.bcastEnd(*arguments)
+        return copies
+
+    def send(self, copies: np.ndarray, originals: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
+        """Combine the copies with their originals."""
+        arguments = MPI.Datatype.fromcode(copies.dtype.char), copies, originals, operation
+        self._forest.reduceBegin(*arguments)
+        self._forest.reduceEnd(*arguments)
 
 
-def collocated_rows(operator: PETSc.Mat, places: PETSc.Vec, width: int) -> np.ndarray:
-    """Return the rows of the blocks of a cellwise operator on Qtilde, supposing that it is lumped.
+class Points:
+    """The unknowns of V in the order of their points, as members of these. A rank has whole points.
 
-    At its own point a shape function is the Piola map of a unit vector, so none need be evaluated.
-    `places` holds the column of each unknown within its block.
+    Attributes
+    ----------
+    starts
+        Where the members of each point begin, and where the last end.
+    numbers
+        The global number in V of each member.
     """
-    context = operator.getPythonContext()
-    test, trial = context.a.arguments()
-    V, mesh = test.function_space(), context.a.ufl_domain()
-    if V.ufl_element().mapping() == "covariant Piola":
-        piola = ufl.JacobianInverse(mesh).T
-    else:
-        piola = ufl.Jacobian(mesh) / ufl.JacobianDeterminant(mesh)
-    directions = piola * ufl.as_matrix(V.finat_element.fiat_equivalent.proxy.tolist())
-    (points, nodes), n = _lagrange_nodes(V), mesh.topological_dimension
-    entries = TestFunction(
-        FunctionSpace(mesh, TensorElement(BrokenElement(points.ufl_element()), shape=(n, n)))
-    )
-    columns = ({test: directions * entries[:, j], trial: directions[:, j]} for j in range(n))
-    form = sum(ufl.replace(context.a, column) for column in columns)
-    shares = assemble(form, form_compiler_parameters=context.fc_params)
 
-    place, rows = Function(V), NodeTable(V, width)
-    place.dat.data_wo[:] = places.array_r
-    for bc in context.row_bcs:
-        bc.set(place, -1)
-    # The element numbers its functions by direction, then by point.
-    count = len(nodes) // n
-    code = f"""
-        void add(PetscScalar *out, const PetscScalar *in, const PetscScalar *place) {{
-            PetscScalar (*rows)[{width}] = (void *)out, (*shares)[{n}][{n}] = (void *)in;
-            const int nodes[] = {{{", ".join(map(str, nodes))}}};
-            for (int p = 0; p < {count}; p++)
-                for (int i = 0, row = p; i < {n}; i++, row += {count})
-                    for (int j = 0, column = p; j < {n}; j++, column += {count})
-                        if (place[row] >= 0 && place[column] >= 0)
-                            rows[row][(int)place[column]] += shares[nodes[p]][i][j];
-        }}"""
-    run_code(code, "add", rows, shares, place, add=True)
-    result, (fixed,) = rows.dat.data.reshape(-1, width), np.nonzero(place.dat.data_ro < 0)
-    result[fixed, places.array_r[fixed].astype(int)] = 1
-    return result
+    def __init__(self, V: WithGeometry) -> None:
+        self.space, self.comm, layout = V, V.comm, V.dof_dset.layout_vec
+        if V.finat_element.value_shape:
+            starts, self.numbers = _members_of_points(V)
+        else:
+            self.numbers = np.arange(*layout.getOwnershipRange(), dtype=PETSc.IntType)
+            starts = np.arange(0, len(self.numbers) + 1, V.block_size)
+        self.starts = starts[np.diff(starts, prepend=-1) > 0].astype(np.int32)
+        self._size = layout.local_size
+        self._members = Copies.of_numbers(self.numbers, self._size, V.comm)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Return the values at the members, from those at the unknowns that this rank owns."""
+        return self._members.fetch(values)
+
+    def spread(self, values: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
+        """Undo `gather`."""
+        result = np.empty(self._size, values.dtype) if result is None else result
+        self._members.send(values, result, MPI.REPLACE)
+        return result
+
+    @cached_property
+    def cells(self) -> tuple[np.ndarray, Copies]:
+        """The members in each cell of this rank, and the ghosts: other ranks' members, which follow ours."""
+        count = len(self.numbers)
+        first = self.comm.scan(count) - count
+        members = by_cell(self.space, self.spread(np.arange(first, first + count, dtype=PETSc.IntType)))
+        is_ghost = (members < first) | (members >= first + count)
+        ghosts, places = np.unique(members[is_ghost], return_inverse=True)
+        members = (members - first).astype(np.int32, copy=False)
+        members[is_ghost] = count + places
+        return members, Copies.of_numbers(ghosts, count, self.comm)
 
 
-def _lagrange_nodes(V: WithGeometry) -> tuple[WithGeometry, np.ndarray]:
-    """Return Q_r or KMV_r, and for each of the element's degrees of freedom the node at its point."""
-    element = V.finat_element.fiat_equivalent
-    points = FunctionSpace(V.mesh(), "KMV" if V.mesh().ufl_cell().is_simplex else "Q", element.get_order())
-    places = np.array([next(iter(node.pt_dict)) for node in element.dual_basis()])
-    return points, np.argmax(tabulate(points, places), axis=0)
+@cache
+def collocation(element: FiniteElementBase) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the points of an element, the n functions that do not vanish at each, and their values there."""
+    reference = element.fiat_equivalent
+    places = np.array([next(iter(node.pt_dict)) for node in reference.dual_basis()])
+    n = places.shape[1]
+    dofs = np.lexsort(places.T[::-1]).astype(np.int32).reshape(-1, n)
+    points = places[dofs[:, 0]]
+    values = reference.tabulate(0, points)[(0,) * n][dofs, :, np.arange(len(dofs))[:, None]]
+    return points, dofs, np.ascontiguousarray(np.where(np.abs(values) < 1e-9, 0, values))
 
 
-def _point_numbers(V: WithGeometry) -> tuple[WithGeometry, Function]:
-    """Return the space Q_r, and for each unknown of V the global number of Q_r's node at its point.
+def scalar_nodes(V: WithGeometry) -> tuple[WithGeometry, np.ndarray]:
+    """Return a continuous scalar space, and its node at each of the points of V's element."""
+    family = "KMV" if V.mesh().ufl_cell().is_simplex else "Q"
+    scalars = FunctionSpace(V.mesh(), family, V.ufl_element().degree())
+    return scalars, np.argmax(tabulate(scalars, collocation(V.finat_element)[0]), axis=0)
+
+
+def _members_of_points(V: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return, in CSR form, the global numbers of V's unknowns at each of the scalar nodes.
 
     Points are matched on the reference cell only, which is right on periodic meshes too.
     """
-    points, nodes = _lagrange_nodes(V)
-    numbers, labels = Function(points), Function(V)
-    with numbers.dat.vec_wo as vector:
-        vector.array[:] = np.arange(*vector.getOwnershipRange())
+    (scalars, at_points), dofs = scalar_nodes(V), collocation(V.finat_element)[1]
+    nodes = at_points[dofs.argsort(axis=None) // dofs.shape[1]]
+    numbers, labels = NodeTable(scalars, 1, PETSc.IntType), NodeTable(V, 1, PETSc.IntType)
+    numbers.dat.data_wo[:] = np.arange(*scalars.dof_dset.layout_vec.getOwnershipRange())
     code = f"""
-        void label(PetscScalar *labels, const PetscScalar *numbers) {{
+        void label(PetscInt *labels, const PetscInt *numbers) {{
             const int nodes[] = {{{", ".join(map(str, nodes))}}};
-            for (int i = 0; i < {len(nodes) * V.block_size}; i++)
-                labels[i] = numbers[nodes[i / {V.block_size}]];
+            for (int i = 0; i < {len(nodes)}; i++) labels[i] = numbers[nodes[i]];
         }}"""
     run_code(code, "label", labels, numbers)
-    return points, labels
+    sizes = V.dof_dset.layout_vec.getSizes(), scalars.dof_dset.layout_vec.getSizes()
+    # The unknowns that a restricted space leaves out come last.
+    columns = np.repeat(labels.dat.data_ro, V.block_size)[: sizes[0][0]]
+    csr = np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns))
+    incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=V.comm).transpose()
+    members = incidence.getValuesCSR()[:2]
+    incidence.destroy()
+    return members

@@ -14,7 +14,8 @@ from firedrake_safe._arguments.boundaries import bounding_box
 def free_unknowns(V: WithGeometry, bcs: Iterable[DirichletBC]) -> PETSc.Vec:
     """Return the vector that is 0 where a condition fixes the unknown, and 1 elsewhere."""
     mask = Function(V)
-    mask.dat.data_wo_with_halos[...] = 1
+    for field in mask.dat:
+        field.data_wo_with_halos[...] = 1
     for bc in bcs:
         bc.zero(mask)
     with mask.dat.vec_ro as vector:

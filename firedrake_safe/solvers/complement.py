@@ -3,16 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-import ufl
-from firedrake import Constant, DirichletBC, FunctionSpace, TrialFunction, assemble, interpolate
+from firedrake import Constant, FunctionSpace, TrialFunction, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from firedrake_safe.lumping.vectors import free_unknowns
-from firedrake_safe.solvers.divergence import Divergence
-
-# B, C and D, which is None if it is zero.
-Blocks = tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat | None]
+from firedrake_safe.solvers.system import Products, System
 
 
 class Complement:
@@ -20,8 +15,8 @@ class Complement:
 
     Attributes
     ----------
-    lower, upper
-        C and B.
+    inverse, upper, lower, corner
+        M⁻¹, B, C and D, which is None if it is zero.
     signs
         The factors ±1 that have been applied to the rows of S.
     operator
@@ -30,13 +25,24 @@ class Complement:
         The matrix from which a preconditioner is to be built.
     """
 
-    def __init__(self, V: WithGeometry, inverse: PETSc.Mat, blocks: Blocks) -> None:
-        self.space, (self.upper, self.lower, corner) = V, blocks
+    def __init__(self, system: System, inverse: PETSc.Mat, products: Products) -> None:
+        self.space, self.inverse = system.space[1].collapse(), inverse
+        self.lower, self.corner = system.assembled(1, 0), system.corner(products)
+        if self.lower is None:
+            raise ValueError("LumpedSchurPC needs a second equation that holds the first field.")
+        # A transpose costs less than an assembly.
+        if mirror := _mirror(self.lower, products):
+            self.upper = self.lower.transpose(PETSc.Mat())
+            self.upper.scale(mirror)
+        else:
+            self.upper = system.assembled(0, 1)
+        if self.upper is None:
+            raise ValueError("LumpedSchurPC needs a first equation that holds the second field.")
         with PETSc.Log.Event("LumpedSchurProduct"):
             self.operator = self.entries = self.lower @ (inverse @ self.upper)
             self.operator.scale(-1)
-            if corner is not None:
-                self.operator.axpy(1, corner, PETSc.Mat.Structure.UNKNOWN)
+            if self.corner is not None:
+                self.operator.axpy(1, self.corner, PETSc.Mat.Structure.UNKNOWN)
         # Row by row, as the rows of essential conditions are positive under either convention.
         self.signs = self.operator.getDiagonal()
         self.signs.array[:] = np.where(self.signs.array_r.real < 0, -1, 1)
@@ -45,7 +51,7 @@ class Complement:
     @cached_property
     def symmetric(self) -> bool:
         """Whether S agrees with its transpose on a random vector, each row on its own scale."""
-        probe, scale = _random_vector(self.operator), self.entries.getDiagonal()
+        probe, scale = random_vector(self.operator), self.entries.getDiagonal()
         defect = self.operator @ probe - transposed_product(self.operator, probe)
         return (abs(defect) - 1e-8 * abs(scale)).max()[1] <= 0
 
@@ -62,63 +68,6 @@ class Complement:
         for prolongation in prolongations:
             prolongation.diagonalScale(coupled)
         return [(prolongation, schur.ptap(prolongation)) for prolongation in prolongations]
-
-
-class FactoredComplement(Complement):
-    """S for B = ±Cᵀ with a `Divergence` C, applied factor by factor. Only its diagonal blocks are stored.
-
-    Above degree 1 the matrix is many times larger than its factors, and memory limits its speed.
-    """
-
-    def __init__(self, V: WithGeometry, inverse: PETSc.Mat, blocks: Blocks, mirror: int) -> None:
-        self.space, (_, self.lower, self._corner), self._inverse = V, blocks, inverse
-        self.upper = PETSc.Mat().createTranspose(self.lower)
-        self.upper.scale(mirror)
-        self.operator = PETSc.Mat().createComposite([self.upper, inverse, self.lower], comm=V.comm)
-        self.operator.setCompositeType(PETSc.Mat.CompositeType.MULTIPLICATIVE)
-        self.operator.scale(-1)
-        self.entries = self.lower.getPythonContext().block_diagonal(inverse)
-        self.entries.scale(-mirror)
-        if self._corner is not None:
-            self.operator = PETSc.Mat().createComposite([self.operator, self._corner], comm=V.comm)
-            self.entries.axpy(1, self._corner, PETSc.Mat.Structure.UNKNOWN)
-
-        self.signs = self.entries.getDiagonal()
-        self._mirror, self._sign = mirror, -1 if self.signs.sum().real < 0 else 1
-        self.signs.set(self._sign)
-        self.operator.scale(self._sign)
-        self.entries.scale(self._sign)
-
-    def coarse_problems(self) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-        """Return P and Pᵀ S P for each of the coarse spaces."""
-        problems = []
-        for space in _coarse_spaces(self.space):
-            prolongation, lower = self.lower.getPythonContext().restricted(space)
-            coarse = lower @ (self._inverse @ lower.transpose(PETSc.Mat()))
-            coarse.scale(-self._mirror)
-            if self._corner is not None:
-                coarse.axpy(1, self._corner.ptap(prolongation), PETSc.Mat.Structure.UNKNOWN)
-            coarse.scale(self._sign)
-            problems.append((prolongation, coarse))
-        return problems
-
-
-def eliminate(V: WithGeometry, inverse: PETSc.Mat, blocks: Blocks, *, may_factor: bool) -> Complement:
-    """Return the complement on V, from M⁻¹ and the other blocks, which may be matrix-free."""
-    upper, lower, corner = blocks[0], blocks[1], _assembled(blocks[2])
-    divergence = Divergence.recognise(lower)
-    if divergence and may_factor and (mirror := _mirror(divergence, upper)):
-        complement = FactoredComplement(V, inverse, (upper, divergence, corner), mirror)
-        if complement.symmetric:
-            return complement
-    lower = divergence.getPythonContext().assembled() if divergence else _assembled(lower)
-    if lower is None:
-        raise ValueError("LumpedSchurPC needs a second equation that holds the first field.")
-    # A transpose costs less than an assembly.
-    if mirror := _mirror(lower, upper):
-        upper = lower.transpose(PETSc.Mat())
-        upper.scale(mirror)
-    return Complement(V, inverse, (_assembled(upper), lower, corner))
 
 
 def transposed_product(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
@@ -138,41 +87,19 @@ def _coarse_spaces(V: WithGeometry) -> list[WithGeometry]:
     return [FunctionSpace(V.mesh(), *element) for element in elements]
 
 
-def _assembled(block: PETSc.Mat) -> PETSc.Mat | None:
-    """Return a block of the operator as an AIJ matrix, or None if it is matrix-free and zero."""
-    if block.getType() != "python":
-        return block.convert("aij", PETSc.Mat()) if "baij" in block.getType() else block
-    context = block.getPythonContext()
-    if not all(isinstance(bc, DirichletBC) for bc in (*context.bcs, *context.bcs_col)):
-        raise ValueError('With an EquationBC, LumpedSchurPC needs the mat_type "aij" or "nest".')
-    test, trial = (argument.function_space() for argument in context.a.arguments())
-    if isinstance(context.a, ufl.ZeroBaseForm) or context.a.empty():
-        if not (context.on_diag and context.row_bcs):
-            return None
-        matrix = PETSc.Mat().createAIJ(block.getSizes(), nnz=(1, 0), comm=block.comm)
-        matrix.setDiagonal(1 - free_unknowns(test, context.row_bcs))
-        return matrix
-    options = {"mat_type": "aij", "form_compiler_parameters": context.fc_params}
-    if context.on_diag:
-        return assemble(context.a, bcs=context.row_bcs, **options).petscmat
-    matrix = assemble(context.a, **options).petscmat
-    if context.row_bcs or context.col_bcs:
-        matrix.diagonalScale(free_unknowns(test, context.row_bcs), free_unknowns(trial, context.col_bcs))
-    return matrix
-
-
-def _mirror(lower: PETSc.Mat, upper: PETSc.Mat) -> int:
-    """Return ±1 if the matrix-free `upper` is that times the transpose of `lower`, and otherwise 0."""
-    if upper.getType() == "python":
-        probe = _random_vector(upper)
-        wanted, offered = upper @ probe, transposed_product(lower, probe)
-        for sign in (1, -1):
-            if (wanted - sign * offered).norm(PETSc.NormType.MAX) <= 1e-13 * wanted.norm(PETSc.NormType.MAX):
-                return sign
+def _mirror(lower: PETSc.Mat, products: Products) -> int:
+    """Return ±1 if B is that times the transpose of C, and otherwise 0."""
+    wanted, probe = lower.createVecs()
+    wanted.array[:], probe.array[:] = products.upper, products.second
+    offered = transposed_product(lower, probe)
+    for sign in (1, -1):
+        if (wanted - sign * offered).norm(PETSc.NormType.MAX) <= 1e-13 * wanted.norm(PETSc.NormType.MAX):
+            return sign
     return 0
 
 
-def _random_vector(matrix: PETSc.Mat) -> PETSc.Vec:
+def random_vector(matrix: PETSc.Mat) -> PETSc.Vec:
+    """Return a vector to multiply a matrix by."""
     vector = matrix.createVecRight()
     vector.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, vector.local_size)
     return vector

@@ -2,15 +2,19 @@
 
 import warnings
 
-import numpy as np
 from firedrake import PCBase
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from firedrake_safe._backend.internals import get_function_space
+from firedrake_safe._backend.internals import current_solution, get_function_space
 from firedrake_safe.lumping.blocks import BlockInverse
-from firedrake_safe.solvers.complement import eliminate, transposed_product
-from firedrake_safe.solvers.schur_multigrid import has_two_levels, schur_solver
+from firedrake_safe.solvers.complement import Complement, transposed_product
+from firedrake_safe.solvers.divergence import Divergence
+from firedrake_safe.solvers.nullspaces import Balance
+from firedrake_safe.solvers.pointwise import PointwiseComplement
+from firedrake_safe.solvers.schur_multigrid import schur_solver, wants_entries
+from firedrake_safe.solvers.subcells import Subcells
+from firedrake_safe.solvers.system import System
 
 # The whole solver for Darcy flow, and for the Hodge-Laplace problem of every form degree.
 LUMPED_SCHUR_PARAMETERS = {
@@ -35,9 +39,9 @@ class LumpedSchurPC(PCBase):
     "matfree", which is the fastest, "nest" or "aij". The equations may have either sign.
 
     The options of the solver for S have the prefix ``lumped_``. By default it is CG, or GMRES if S is
-    not symmetric, to a relative tolerance of 1e-10. The preconditioner is BoomerAMG for one unknown per
-    cell; otherwise it is a smoother, and BoomerAMG on coarse spaces of the lowest order. With that one,
-    matrix-free Darcy flow applies S factor by factor.
+    not symmetric, to a relative tolerance of 1e-10. The preconditioner for Darcy flow is BoomerAMG, above
+    degree 1 on a cell-centred matrix of subcells. For the other Hodge-Laplace problems it is a smoother, and
+    BoomerAMG on coarse spaces of the lowest order.
     """
 
     prefix = "lumped_"
@@ -51,64 +55,58 @@ class LumpedSchurPC(PCBase):
                 "LumpedSchurPC needs a mixed space of two fields, the first with dx_lumped, but got "
                 f"{len(W)}. Of more fields, give it two through a fieldsplit."
             )
-        self._space, self._fields = W, W.dof_dset.field_ises
-        self._inverse = BlockInverse(W[0].collapse(), "The first block of LumpedSchurPC")
+        self._system = System(W, pc.getOperators()[1])
+        fluxes, pressures = (V.collapse() for V in W)
+        self._blocks = BlockInverse(fluxes, "The first block of LumpedSchurPC")
+        self._divergence = Divergence(self._blocks.points, pressures) if Divergence.suits(*W) else None
+        self._subcells: Subcells | None = None
         self.update(pc)
 
     @no_annotations
     @PETSc.Log.EventDecorator("LumpedSchurSetUp")
     def update(self, pc: PETSc.PC) -> None:
-        """Form the Schur complement from the present operator."""
-        _, operator = pc.getOperators()
-        (mass, upper), (lower, corner) = (
-            [operator.createSubMatrix(rows, columns) for columns in self._fields] for rows in self._fields
-        )
-        self._inverse.update(mass)
-        prefix, V = pc.getOptionsPrefix() or "", self._space[1].collapse()
-        may_factor = has_two_levels(V, prefix + self.prefix)
-        self._schur = eliminate(V, self._inverse.matrix, (upper, lower, corner), may_factor=may_factor)
-        schur, symmetric = self._schur.operator, self._schur.symmetric
-        nullspace = self._restrict(operator.getNullSpace())
-        left = self._restrict(operator.getTransposeNullSpace(), self._schur.signs)
-        if nullspace:
-            schur.setNullSpace(nullspace)
-        if left or (nullspace and symmetric):
-            schur.setTransposeNullSpace(left or nullspace)
-
-        self._is_whole_solver = PETSc.Options(prefix).getString("ksp_type", "") in ("preonly", "none")
-        # Whoever gives a transpose null space asks for the load to be projected.
-        self._unbalanced = nullspace if self._is_whole_solver and symmetric and not left else None
+        """Form the Schur complement from the present operator, unless its coefficients are the same."""
+        if (operator := pc.getOperators()[1]) != self._system.operator:
+            self._system = System(self._system.space, operator)
+        watch, prefix = self._system.watch, pc.getOptionsPrefix() or ""
+        if watch and not watch.changed() and hasattr(self, "ksp"):
+            return
         self.destroy(pc)
+        self._schur = self._eliminate(prefix + self.prefix)
+        self._is_whole_solver = PETSc.Options(prefix).getString("ksp_type", "") in ("preonly", "none")
+        self._balance = Balance(self._system, self._schur)
         self.ksp = schur_solver(self._schur, prefix + self.prefix)
         self.ksp.incrementTabLevel(1, parent=pc)
+        if watch:
+            watch.reset()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the system for the right side x."""
-        inverse, (f, g) = self._inverse.matrix, self._split(x)
+        schur, (f, g) = self._schur, self._system.split(x)
         u = g.duplicate()
-        load = self._schur.signs * (g - self._schur.lower @ (inverse @ f))
-        if self._unbalanced:
-            _warn_if_unbalanced(load, self._unbalanced)
+        load = schur.signs * (g - schur.lower @ (schur.inverse @ f))
+        if self._is_whole_solver:
+            self._balance.check(load, g, lambda: self._present_flux(pc))
         self.ksp.solve(load, u)
-        self._finish(pc, y, inverse @ (f - self._schur.upper @ u), u)
+        f.axpy(-1, schur.upper @ u)
+        self._finish(pc, y, schur.inverse @ f, u)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the transposed system."""
-        inverse, (f, g) = self._inverse.matrix, self._split(x)
+        schur, (f, g) = self._schur, self._system.split(x)
         u = g.duplicate()
-        self.ksp.solveTranspose(g - transposed_product(self._schur.upper, transposed_product(inverse, f)), u)
-        u *= self._schur.signs
-        self._finish(pc, y, transposed_product(inverse, f - transposed_product(self._schur.lower, u)), u)
+        self.ksp.solveTranspose(g - transposed_product(schur.upper, transposed_product(schur.inverse, f)), u)
+        u *= schur.signs
+        self._finish(pc, y, transposed_product(schur.inverse, f - transposed_product(schur.lower, u)), u)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Print the inverse of the first block, and the solver of the Schur complement."""
         super().view(pc, viewer)
         if viewer is None or viewer.getType() != PETSc.Viewer.Type.ASCII or not self.initialized:
             return
-        inverse = self._inverse.matrix
         viewer.printfASCII(
-            f"First block inverted exactly: {inverse.getSize()[0]} rows, "
-            f"{int(inverse.getInfo()['nz_used'])} entries\nSolver of the Schur complement:\n"
+            f"First block inverted exactly: {self._schur.inverse.getSize()[0]} rows, in blocks of up to "
+            f"{self._blocks.width}\nSolver of the Schur complement:\n"
         )
         self.ksp.view(viewer)
 
@@ -116,40 +114,38 @@ class LumpedSchurPC(PCBase):
         """Free the inner solver."""
         if hasattr(self, "ksp"):
             self.ksp.destroy()
+            del self.ksp, self._schur, self._balance
 
-    def _split(self, x: PETSc.Vec) -> list[PETSc.Vec]:
-        parts = []
-        for field in self._fields:
-            view = x.getSubVector(field)
-            parts.append(view.copy())
-            x.restoreSubVector(field, view)
-        return parts
+    def _eliminate(self, prefix: str) -> Complement:
+        system, blocks, divergence = self._system, self._blocks, self._divergence
+        products = system.products()
+        blocks.update(system.mass(), products.first, products.mass)
+        if (
+            not divergence
+            or (len(divergence.table) > 1 and wants_entries(prefix))
+            or not divergence.fit(products)
+        ):
+            return Complement(system, blocks.as_matrix(), products)
+        corner = system.corner(products)
+        del products
+        if not (self._subcells and self._subcells.is_current()):
+            self._subcells = Subcells(divergence, blocks)
+        return PointwiseComplement(divergence, blocks, self._subcells, corner)
+
+    def _present_flux(self, pc: PETSc.PC) -> PETSc.Vec:
+        with current_solution(pc.getDM()).dat.vec_ro as values:
+            return self._system.split(values)[0]
 
     def _finish(self, pc: PETSc.PC, y: PETSc.Vec, sigma: PETSc.Vec, u: PETSc.Vec) -> None:
-        y.array[:] = np.concatenate([sigma.array_r, u.array_r])
+        y.array[: sigma.local_size], y.array[sigma.local_size :] = sigma.array_r, u.array_r
         # An outer Krylov method makes up for a solve that was cut short; "preonly" would accept it.
         reason = self.ksp.getConvergedReason()
         if reason < 0 and (self._is_whole_solver or reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-
-    def _restrict(self, nullspace: PETSc.NullSpace, weights: PETSc.Vec | float = 1) -> PETSc.NullSpace | None:
-        """Return the null space of the Schur complement: the second fields of that of the system."""
-        if not nullspace:
-            return None
-        basis: list[PETSc.Vec] = []
-        for vector in nullspace.getVecs():
-            vector = self._split(vector)[1] * weights
-            for other in basis:
-                vector.axpy(-vector.dot(other), other)
-            vector.normalize()
-            basis.append(vector)
-        return PETSc.NullSpace().create(vectors=basis, comm=self._space.comm)
-
-
-def _warn_if_unbalanced(load: PETSc.Vec, nullspace: PETSc.NullSpace) -> None:
-    if np.linalg.norm(load.mDot(nullspace.getVecs())) > 1e-3 * load.norm():
-        warnings.warn(
-            "The right side is not orthogonal to the null space, so there is no solution; LumpedSchurPC "
-            "solves for its projection. Balance the sources, or pass transpose_nullspace to accept that.",
-            stacklevel=1,
-        )
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            warnings.warn(
+                "The solve with the Schur complement of LumpedSchurPC broke down. Check "
+                "that the coefficients are positive and the load is finite. If the problem has a null space, "
+                "such as harmonic_forms or the pressure in a closed compartment, pass it as nullspace.",
+                stacklevel=1,
+            )

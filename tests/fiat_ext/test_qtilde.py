@@ -90,10 +90,7 @@ def test_an_unknown_variant_is_refused():
 @pytest.mark.parametrize("variant", [None, "integral"])
 @pytest.mark.parametrize("r", [1, 2, 4])
 @pytest.mark.parametrize("base", [ufl.interval, ufl.quadrilateral])
-def test_the_factored_tables_of_the_kernels_are_those_of_the_definition(
-    family, variant, r, base, monkeypatch
-):
-    monkeypatch.setattr("fiat_ext._qtilde_kernels.MOST_FACTORED_FUNCTIONS", np.inf)
+def test_the_factored_tables_of_the_kernels_are_those_of_the_definition(family, variant, r, base):
     element = create_element(
         FiniteElement(family, ufl.TensorProductCell(base, ufl.interval), r, variant=variant)
     )

@@ -102,6 +102,15 @@ def test_a_large_element_matrix_fits_the_stack():
         assert u.dot(stiffness @ u) == pytest.approx(12, rel=1e-10)
 
 
+def test_a_high_degree_of_quadrature_fits_the_stack():
+    mesh = ExtrudedMesh(UnitSquareMesh(1, 1, quadrilateral=True), 1)
+    x = SpatialCoordinate(mesh)
+    flux = Function(FunctionSpace(mesh, "QtildeF", 3) * FunctionSpace(mesh, "DQ", 2)).subfunctions[0]
+    flux.interpolate(x)
+    gradient = (Identity(3) + outer(x, x)) * grad(sin(pi * x[0]) * sin(2 * pi * x[1]) * sin(pi * x[2]))
+    assert norm(flux + gradient) == pytest.approx(norm(x + gradient), rel=1e-11)
+
+
 def test_vtk_output(tmp_path):
     mesh = cubical_mesh("2D")
     u = Function(FunctionSpace(mesh, "QtildeF", 2), name="u").interpolate(SpatialCoordinate(mesh))

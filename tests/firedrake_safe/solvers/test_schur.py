@@ -175,20 +175,16 @@ def test_a_first_block_that_is_not_lumped_or_singular(mat_type):
 def test_the_factored_complement_is_the_assembled_one(kind, degree, signs):
     darcy = Darcy(cubical_mesh(kind), degree, signs=signs, storage=2)
     darcy.permeability.assign(2 + random_function(darcy.permeability.function_space()))
-    solvers = []
-    for mat_type in ("matfree", "nest"):
-        options = LUMPED_SCHUR_PARAMETERS | {"mat_type": mat_type}
-        solvers.append(darcy.solver(options, bcs=DirichletBC(darcy.W.sub(0), 0, 1)))
-        solvers[-1].solve()
-    factored, assembled = (solver.snes.ksp.pc.getPythonContext().ksp for solver in solvers)
-    (product, blocks), (matrix, _) = factored.getOperators(), assembled.getOperators()
-    assert product.getType() == "composite"
-    coarse = [ksp.pc.getMGCoarseSolve().getOperators()[0] for ksp in (factored, assembled)]
-    for ours, exact in ((product, matrix), coarse):
-        x = exact.createVecRight()
-        x.setRandom()
-        assert (ours @ x - exact @ x).norm() < 1e-12 * (exact @ x).norm()
-    assert (blocks.getDiagonal() - matrix.getDiagonal()).norm() < 1e-7 * matrix.getDiagonal().norm()
+    operators = []
+    for options in {}, {"lumped_pc_type": "lu"}:
+        solver = darcy.solver(LUMPED_SCHUR_PARAMETERS | options, bcs=DirichletBC(darcy.W.sub(0), 0, 1))
+        solver.solve()
+        operators.append(solver.snes.ksp.pc.getPythonContext().ksp.getOperators()[0])
+    product, matrix = operators
+    assert product.getType() == "composite" and "aij" in matrix.getType()
+    x = matrix.createVecRight()
+    x.setRandom()
+    assert (product @ x - matrix @ x).norm() < 1e-12 * (matrix @ x).norm()
 
 
 @pytest.mark.parallel([1, 3])
