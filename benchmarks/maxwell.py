@@ -1,75 +1,86 @@
-"""One leapfrog step for Maxwell's equations: the block inverse beside a solve with the consistent mass.
+"""One step for Maxwell's equations, at about a million unknowns in 3D.
 
-The permittivity is a full tensor. The solves are CG with Jacobi to 1e-8 on an assembled matrix, from
-the last step's solution, in "QtildeE" and in Nédélec's smaller space. Times are CPU milliseconds.
+The vertices are moved at random, and the permittivity is a full tensor of its own in each cell. The step is
+timed beside two assembled sparse products, beside reading as many bytes as it holds, and on two ranks.
+
+    python maxwell.py [products] [stream] [ranks]
 """
 
+import os
+import subprocess
+import sys
 import time
+from multiprocessing import get_context
 
 import numpy as np
-from firedrake import *
+from measuring import peak_megabytes, worker
 
-from firedrake_safe import Leapfrog, dx_lumped
-
-ROWS = [(2, 1, 128), (2, 2, 64), (2, 3, 48), (3, 1, 20), (3, 2, 8), (3, 3, 5)]
+CELLS = {1: 54, 2: 30, 3: 21, 4: 16}
 
 
-def milliseconds(step, count):
-    step()
-    start = time.process_time()
-    for _ in range(count):
-        step()
-    return 1000 * (time.process_time() - start) / count
-
-
-def cavity(mesh, family, degree, lumped):
+def cavity(degree, cells):
     """Return the mass, the stiffness, the walls, and a pulse at rest."""
-    V, n = FunctionSpace(mesh, family, degree), mesh.topological_dimension
-    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(mesh) - Constant([0.4] * n)
-    gauss = dx(degree=2 * degree + 2 * (family == "QtildeE" and not lumped))
-    mass = inner(Constant(np.eye(n) + 0.5) * u, v) * (dx_lumped(V) if lumped else gauss)
-    walls = [DirichletBC(V, 0, side) for side in ["on_boundary", "top", "bottom"][: 2 * n - 3]]
-    pulse = Function(V).interpolate(exp(-100 * dot(x, x)) * Constant([1] * n))
-    for wall in walls:
-        wall.apply(pulse)
-    return mass, inner(curl(u), curl(v)) * dx(degree=2 * degree), walls, pulse, Function(V)
+    import firedrake as fd
+
+    from firedrake_safe import dx_lumped
+
+    mesh = fd.ExtrudedMesh(fd.UnitSquareMesh(cells, cells, quadrilateral=True), cells)
+    places = mesh.coordinates.dat.data
+    places += 0.1 / cells * np.sin(places @ np.random.default_rng(0).uniform(100, 1000, (3, 3)))
+    V, x = fd.FunctionSpace(mesh, "LumpedE", degree), fd.SpatialCoordinate(mesh)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    epsilon = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(fd.Identity(3) + fd.outer(x, x))
+    walls = [fd.DirichletBC(V, 0, side) for side in ("on_boundary", "top", "bottom")]
+    field = fd.Function(V)
+    field.dat.data_wo[:] = np.random.default_rng(1).normal(size=len(field.dat.data_ro))
+    stiffness = fd.inner(fd.curl(u), fd.curl(v)) * fd.dx(degree=2 * degree)
+    return fd.inner(epsilon * u, v) * dx_lumped(V), stiffness, walls, field, fd.Function(V)
 
 
-def consistent_step(mesh, family, degree, dt):
-    mass, stiffness, walls, field, rate = cavity(mesh, family, degree, lumped=False)
-    solver, stiffness = PETSc.KSP().create(), assemble(stiffness, bcs=walls).petscmat
-    solver.setOperators(assemble(mass, bcs=walls).petscmat)
-    solver.setType("cg")
-    solver.pc.setType("jacobi")
-    solver.setTolerances(rtol=1e-8)
-    solver.setInitialGuessNonzero(True)
-    force, acceleration = stiffness.createVecs()
+def milliseconds(action, count):
+    """The median of several times."""
+    times = []
+    for _ in range(count + 1):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return 1000 * np.median(times[1:])
+
+
+def assembled(degree, cells):
+    from firedrake import assemble
+
+    from firedrake_safe import LumpedInverse
+
+    mass, stiffness, walls, field, rate = cavity(degree, cells)
+    inverse, dt = LumpedInverse(mass, bcs=walls).petscmat, 1e-4
+    matrix = assemble(stiffness, mat_type="aij").petscmat
+    force, acceleration = matrix.createVecs()
 
     def step():
         with field.dat.vec as position, rate.dat.vec as velocity:
-            position.axpy(dt, velocity)
-            stiffness.mult(position, force)
-            solver.solve(force, acceleration)
+            position.axpy(dt / 2, velocity)
+            matrix.mult(position, force)
+            inverse.mult(force, acceleration)
             velocity.axpy(-dt, acceleration)
+            position.axpy(dt / 2, velocity)
 
-    return milliseconds(step, 5), solver.getIterationNumber()
-
-
-def row(dimension, degree, cells):
-    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
-    mesh = ExtrudedMesh(mesh, cells) if dimension == 3 else mesh
-    mass, stiffness, walls, field, rate = cavity(mesh, "QtildeE", degree, lumped=True)
-    leapfrog = Leapfrog(mass, stiffness, bcs=walls)
-    dt = leapfrog.largest_stable_step() / 3
-    ours = milliseconds(lambda: leapfrog.step(field, rate, dt), 50)
-    line = f"{f'{cells}^{dimension}':7}{degree:6}{ours:8.2f}"
-    for family in ("QtildeE", "RTCE" if dimension == 2 else "NCE"):
-        theirs, iterations = consistent_step(mesh, family, degree, dt)
-        line += f"{theirs:10.1f}{iterations:5}{theirs / ours:10.1f}"
-    return line
+    return {"step": milliseconds(step, 9), "memory": peak_megabytes()}
 
 
-if __name__ == "__main__":
-    PETSc.Sys.Print("cells  degree  lumped   QtildeE  its  speed-up   Nédélec  its  speed-up")
-    for arguments in ROWS:
-        PETSc.Sys.Print(row(*arguments))
+def ours(degree, cells):
+    from firedrake import Constant, sin
+
+    from firedrake_safe import Leapfrog, Probe, point_source
+
+    mass, stiffness, walls, field, rate = cavity(degree, cells)
+    V, leapfrog, dt = field.function_space(), Leapfrog(mass, stiffness, bcs=walls), 1e-4
+    result = {
+        "unknowns": V.dim(),
+        "step": milliseconds(lambda: leapfrog.step(field, rate, dt), 40),
+        "run": milliseconds(lambda: leapfrog.step(field, rate, dt, count=20), 5) / 20,
+        "memory": peak_megabytes(),
+        "bytes": leapfrog._system.bytes_of_a_step(),
+    }
+    data = np.ones(result["bytes"] // 8)
+    return result | {"stream": milliseconds(lambda: data @ data, 20)}

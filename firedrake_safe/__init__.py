@@ -7,6 +7,7 @@ from fiat_ext._checkpoints import register_checkpoints as _register_checkpoints
 from firedrake_safe._backend.alarms import register_explanations as _register_explanations
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
+from firedrake_safe.lumping.boundary import ds_lumped
 from firedrake_safe.lumping.inverse import LumpedInverse
 from firedrake_safe.lumping.mass import lumped_mass
 from firedrake_safe.lumping.measure import dx_lumped
@@ -29,6 +30,7 @@ from firedrake_safe.transport.monotonicity import check_monotone
 from firedrake_safe.upwinding.prolongation import upwinded_hierarchy, upwinded_prolongation
 from firedrake_safe.upwinding.solve import upwinded_solve
 from firedrake_safe.waves.leapfrog import Leapfrog
+from firedrake_safe.waves.probes import Probe, line_source, point_source
 from firedrake_safe.weights.interpolation import weighted_interpolate
 from firedrake_safe.weights.small_cells import small_cells
 
@@ -41,15 +43,19 @@ __all__ = [
     "LowOrderPC",
     "LumpedInverse",
     "LumpedSchurPC",
+    "Probe",
     "RECIRCULATING_PARAMETERS",
     "STREAMLINE_PARAMETERS",
     "VECTOR_PARAMETERS",
     "boundary_flux",
     "check_monotone",
     "coderivative",
+    "ds_lumped",
     "dx_lumped",
     "harmonic_forms",
+    "line_source",
     "lumped_mass",
+    "point_source",
     "safe_flux",
     "safe_form",
     "small_cells",

@@ -26,6 +26,11 @@ def prescribed_value(bc: DirichletBC) -> Expr:
     return ufl.as_ufl(value) if np.isscalar(value) or isinstance(value, Expr) else ufl.as_tensor(value)
 
 
+def condition_state(bc: DirichletBC) -> object:
+    """Return an object that `set_value`, `homogenize` and `restore` replace; a UFL Zero if the value is 0."""
+    return bc._function_arg
+
+
 def nodal_points(space: WithGeometry) -> np.ndarray:
     """Return the reference points of the nodes of a Lagrange space."""
     return np.array(space.finat_element.dual_basis[1].points)

@@ -19,11 +19,13 @@ class Watch:
     kept, and would count a mere look at `dat.data` or `dat.vec`.
 
     An expression of Constants alone has no mesh, so the one that it is evaluated on may be given.
+    A caller that watches the meshes already may leave their coordinates out.
     """
 
-    def __init__(self, watched: ufl.BaseForm | Expr, *meshes: MeshGeometry) -> None:
+    def __init__(self, watched: ufl.BaseForm | Expr, *meshes: MeshGeometry, coordinates: bool = True) -> None:
         meshes += tuple(part for domain in extract_domains(watched) for part in domain.meshes)
-        self._dats = list({id(part): part for f in data_sources(watched, *meshes) for part in f.dat}.values())
+        sources = data_sources(watched, *(meshes if coordinates else ()))
+        self._dats = list({id(part): part for f in sources for part in f.dat}.values())
         self._comm = meshes[0].comm
         self._seen: list[np.ndarray] | None = None
 
@@ -31,6 +33,8 @@ class Watch:
         """Say whether a value on any rank differs from that at `reset`, or it has not been called yet."""
         if self._seen is None:
             return True
+        if not self._dats:
+            return False
         differs = np.array(
             [not np.array_equal(_bits(dat), seen) for dat, seen in zip(self._dats, self._seen, strict=True)]
         )
@@ -40,6 +44,10 @@ class Watch:
                 # A write through a kept array has not told the other ranks.
                 dat.halo_valid = False
         return bool(differs.any())
+
+    def holds(self, *functions: Function | Constant) -> bool:
+        """Say whether any of these is watched."""
+        return any(dat is function.dat for dat in self._dats for function in functions)
 
     def reset(self) -> None:
         """Take the present values as seen."""

@@ -42,7 +42,7 @@ def test_eigenvalues_of_the_l_shape(degree, cells):
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("kind, degree", [("2D", 2), ("3D", 1)])
-def test_energy_is_conserved_at_the_largest_step_and_beyond_it_fields_grow(kind, degree):
+def test_energy_is_conserved_at_the_largest_step_and_one_beyond_it_is_refused(kind, degree):
     V, mass, stiffness, walls = cavity(cubical_mesh(kind), degree, anisotropy=0.5)
     leapfrog, u, rate = Leapfrog(mass, stiffness, bcs=walls), random_function(V), random_function(V, seed=1)
     dt = leapfrog.largest_stable_step()
@@ -55,9 +55,12 @@ def test_energy_is_conserved_at_the_largest_step_and_beyond_it_fields_grow(kind,
             leapfrog.step(u, rate, dt)
         energies.append(leapfrog.energy(u, rate, dt))
     assert np.ptp(energies) < 1e-11 * energies[0]
-    for _ in range(200):
-        leapfrog.step(u, rate, 1.01 * dt)
-    assert u.dat.norm > 1e10
+    for stepper in leapfrog, Leapfrog(mass, stiffness, bcs=walls):
+        before = u.dat.data_ro.copy()
+        with pytest.raises(ValueError, match=f"dt = {1.0001 * limit:.6g} is not stable.* step is {dt:.6g}"):
+            stepper.step(u, rate, 1.0001 * limit)
+        assert np.array_equal(u.dat.data_ro, before)
+        stepper.step(u, rate, 0.9999 * limit)
 
 
 def test_a_driven_mode_has_order_two_in_time():
@@ -102,14 +105,63 @@ def test_a_condition_that_starts_at_zero_is_refused_when_it_leaves_it():
             leapfrog.step(u, rate, 0.01)
 
 
+@pytest.mark.parallel([1, 3])
+def test_a_coefficient_that_drifts_past_the_limit_stops_the_run_early():
+    V, mass, stiffness, walls = cavity(cubical_mesh("2D"))
+    time, u, rate = Constant(0), random_function(V), Function(V)
+    dt = 0.9 * Leapfrog(mass, stiffness, bcs=walls).largest_stable_step()
+    leapfrog = Leapfrog(mass, (1 + time / Constant(100 * dt)) * stiffness, bcs=walls, time=time)
+    start = u.dat.norm
+    with pytest.raises(ValueError, match="is not stable"):
+        leapfrog.step(u, rate, dt, count=100)
+    # The limit is passed in step 25.
+    assert 24 < float(time) / dt < 40 and u.dat.norm < 100 * start
+
+
+@pytest.mark.parallel([1, 3])
 def test_bad_input():
     V, mass, stiffness, walls = cavity(cubical_mesh("2D"))
-    with pytest.raises(ValueError, match="bcs must be homogeneous"):
-        Leapfrog(mass, stiffness, bcs=DirichletBC(V, random_function(V), 1))
-    with pytest.raises(ValueError, match="source must be a linear form"):
-        Leapfrog(mass, stiffness, source=mass)
+    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    other = cavity(cubical_mesh("2D"))[2]
+    number, field, rate = Constant(np.nan), Function(V), Function(V)
+
+    def weighted(left, right=((1, 0), (0, 1))):
+        return inner(conditional(x[0] < 0.5, Constant(left), Constant(right)) * u, v) * dx_lumped(V)
+
+    for message, arguments in {
+        "bcs must be homogeneous.*time=": {"bcs": DirichletBC(V, random_function(V), 1)},
+        "source must be a linear form": {"source": mass},
+        r"mass is not positive definite near the point \(0\.[0-5]": {"mass": weighted([[1, 2], [2, 1]])},
+        "mass is not symmetric.*lumped_mass": {"mass": weighted([[1, 0.1], [0, 1]])},
+        "mass is not lumped": {"mass": stiffness},
+        "stiffness must be a form on the same space": {"stiffness": other},
+        "stiffness is not finite": {"stiffness": number * stiffness},
+        "stiffness must be symmetric": {"stiffness": weighted([[1, 0.1], [0, 1]])},
+        "No step is stable": {"stiffness": Constant(-1) * stiffness},
+        "damping is negative": {"damping": Constant(-1) * mass},
+        "damping must be .*ds_lumped": {"damping": inner(u, v) * ds(degree=4)},
+        "source is not finite": {"source": number * v[0] * dx_lumped(V)},
+        "frozen must be False": {"stiffness": number * stiffness, "time": number, "frozen": True},
+        "layer must be a positive thickness": {"layer": -1},
+        "layer names the boundary 7": {"layer": {7: 0.1}},
+        "layer is so thick": {"layer": 0.5},
+        "layer needs a stiffness of the form": {"layer": 0.2, "stiffness": mass},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            Leapfrog(**{"mass": mass, "stiffness": stiffness} | arguments).step(field, rate, 0.01)
+    assert field.dat.norm == rate.dat.norm == 0
+
+    with pytest.raises(TypeError, match="time must be a scalar Constant"):
+        Leapfrog(mass, stiffness, time=0.0)
     leapfrog = Leapfrog(mass, stiffness)
     with pytest.raises(ValueError, match="rate must be a Function"):
-        leapfrog.step(Function(V), V.mesh().coordinates, 0.1)
+        leapfrog.step(field, V.mesh().coordinates, 0.1)
+    with pytest.raises(ValueError, match="two different Functions"):
+        leapfrog.step(field, field, 0.1)
     with pytest.raises(ValueError, match="dt must be a finite number"):
-        leapfrog.step(Function(V), Function(V), np.inf)
+        leapfrog.step(field, rate, np.inf)
+    with pytest.raises(ValueError, match="count must be a whole number"):
+        leapfrog.step(field, rate, 0.01, count=2.5)
+    field.dat.data[: int(COMM_WORLD.rank == 0)] = np.nan
+    with pytest.raises(ValueError, match="not finite after this step; check the values of u"):
+        leapfrog.step(field, rate, 0.01)

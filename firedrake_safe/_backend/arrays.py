@@ -1,0 +1,81 @@
+"""Call C functions on the arrays of Functions. A `par_loop` costs more to start than a small time step."""
+
+import ctypes
+from collections.abc import Callable
+from importlib.resources import files
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from pyop2 import compilation, op2
+
+TYPES = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+
+
+def c_source(path: str) -> str:
+    """Return the text of NAME.c, where `path` is PACKAGE/NAME."""
+    return files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
+
+
+def c_function(code: str, name: str, arguments: str, comm: MPI.Comm) -> Callable[..., float]:
+    """Compile a function that returns a double, for this machine and through PyOP2's cache.
+
+    `arguments` has a letter for each: i for an int64_t, d for a double, and p for an address.
+    """
+    function = getattr(compilation.load(code, "c", comm=comm), name)
+    function.argtypes, function.restype = [TYPES[letter] for letter in arguments], ctypes.c_double
+    return function
+
+
+class Local:
+    """The values of a Function on this rank, those that it owns first, as one flat array.
+
+    Attributes
+    ----------
+    values, address
+        The array, and where it starts.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self.function, self._dat = function, function.dat
+        self.values = self._dat._data.reshape(-1)
+        self.address = self.values.ctypes.data
+        self._owned = self._dat.dataset.size * self._dat.cdim
+        self._halo = self._dat.dataset.halo if function.comm.size > 1 else None
+
+    def touch(self) -> None:
+        """Tell Firedrake that the values have changed."""
+        self._dat.increment_dat_version()
+        self._dat.halo_valid = False
+
+    def fill_halo(self) -> None:
+        """Copy the values that other ranks own."""
+        if self._halo is not None:
+            self._halo.global_to_local_begin(self._dat, op2.WRITE)
+            self._halo.global_to_local_end(self._dat, op2.WRITE)
+
+    def empty_halo(self) -> None:
+        """Add the values that other ranks own to theirs, and leave zeros."""
+        if self._halo is not None:
+            self._halo.local_to_global_begin(self._dat, op2.INC)
+            self._halo.local_to_global_end(self._dat, op2.INC)
+            self.values[self._owned :] = 0
+
+
+def is_view(function: Function) -> bool:
+    """Say whether a Function is a component of a vector, with gaps between its values."""
+    return isinstance(function.dat, op2.DatView)
+
+
+def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
+    """Return the local numbers of the nodes in each cell of this rank, or also its halo, column by column."""
+    mesh, table = V.mesh(), V.cell_node_map()
+    nodes = table.values_with_halo if halo else table.values
+    if not mesh.extruded:
+        return nodes
+    count = mesh.layers - 1
+    layers = np.arange(count, dtype=nodes.dtype)[:, None]
+    if mesh.extruded_periodic and table.offset_quotient is not None:
+        layers = (layers + table.offset_quotient) % count - table.offset_quotient % count
+    return (nodes[:, None] + layers * table.offset).reshape(-1, table.arity)

@@ -1,0 +1,118 @@
+"""An operator Dᵀ W D that is applied cell by cell, with no matrix. D gives u or du at points."""
+
+import numpy as np
+import ufl
+from firedrake import Function, TestFunction, assemble
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from ufl.algorithms import extract_arguments
+
+from firedrake_safe._backend.arrays import Local, c_function, c_source, nodes_of_cells
+from firedrake_safe._backend.quadrature import Rule, rule_space
+from firedrake_safe.waves.contractions import Program
+from firedrake_safe.waves.shapes import Shapes
+
+# The cells in a batch, one in each lane of a vector register. cells.c spells the four out.
+LANES = 4
+WEIGH = (
+    "INLINE void weigh(const lanes *restrict weights, const lanes *restrict values, "
+    "lanes *restrict dual_values, int64_t batch, void *context)"
+)
+
+
+def in_lanes(rows: np.ndarray, padding: str = "constant") -> np.ndarray:
+    """Turn a row for each cell into a table for each batch, with the cells along its last axis."""
+    if len(rows) % LANES:
+        rows = np.pad(rows, ((0, -len(rows) % LANES), (0, 0)), padding)  # type: ignore[call-overload]
+    return np.ascontiguousarray(rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1))
+
+
+def is_pointwise(integral: ufl.Integral, shapes: Shapes) -> bool:
+    """Say whether an integral is over cells, and holds its two arguments only by way of `shapes`."""
+    arguments = extract_arguments(integral.integrand())
+    stand_in = shapes.piola[:, 0] if shapes.of(arguments[0]).ufl_shape else ufl.CellVolume(shapes.space.mesh())
+    rest = ufl.replace(integral.integrand(), {shapes.of(argument): stand_in for argument in arguments})
+    return integral.integral_type() == "cell" and not extract_arguments(rest)
+
+
+def point_weights(form: ufl.Form, rule: Rule, shapes: Shapes, basis: ufl.core.expr.Expr) -> np.ndarray:
+    """Return W of a pointwise form, for the columns of a matrix `basis`, by cell, point, row and column."""
+    size = shapes.components
+    test, trial = (shapes.of(argument) for argument in form.arguments())
+    entries = TestFunction(rule_space(shapes.space.mesh(), rule, (size, size)))
+    pick = (lambda vector: vector) if test.ufl_shape else (lambda vector: vector[0])
+    columns = ({test: pick(basis * entries[:, j]), trial: pick(basis[:, j])} for j in range(size))
+    return by_cell(assemble(sum(ufl.replace(form, column) for column in columns)))
+
+
+def by_cell(function: Function) -> np.ndarray:
+    """Return the values of a discontinuous Function or Cofunction, by cell and node."""
+    V, values = function.function_space(), function.dat.data_ro
+    nodes = nodes_of_cells(V)
+    # They are in this order as a rule, and too many to copy for nothing.
+    in_order = np.array_equal(nodes.ravel(), np.arange(nodes.size))
+    return (values if in_order else values[nodes]).reshape(*nodes.shape, *V.value_shape)
+
+
+def _runs(V: WithGeometry, nodes: np.ndarray) -> list[list[int]]:
+    """Group the shape functions into runs of 4, 2 or 1 whose unknowns are consecutive in every cell."""
+    runs = []
+    for dofs in (dofs for entities in V.finat_element.entity_dofs().values() for dofs in entities.values()):
+        is_ordered = V.comm.allreduce(bool((np.diff(nodes[:, dofs]) == 1).all()), MPI.LAND)
+        while dofs:
+            length = next(n for n in (4, 2, 1) if n <= len(dofs)) if is_ordered else 1
+            runs.append(list(dofs[:length]))
+            dofs = dofs[length:]
+    return runs
+
+
+class Cells:
+    """The compiled operator.
+
+    Parameters
+    ----------
+    shapes, program
+        D.
+    weigh, weights
+        W: the C code of the function `weigh`, and its numbers as `in_lanes` orders them.
+    cells
+        Those that it acts in.
+    """
+
+    def __init__(
+        self,
+        shapes: Shapes,
+        program: Program,
+        weigh: str,
+        weights: np.ndarray,
+        cells: np.ndarray | slice = slice(None),
+    ) -> None:
+        V, nodes = shapes.space, nodes_of_cells(shapes.space)[cells]
+        runs, places = _runs(V, nodes), np.argsort(shapes.order)
+        self._numbers = in_lanes(nodes[:, [run[0] for run in runs]].astype(np.int32, copy=False), "edge")
+        self._lengths, self._weights = np.array([len(run) for run in runs]), weights
+        self._tables = self._numbers.ctypes.data, weights.ctypes.data
+        moves = (
+            f"DO({len(run)}, {number}, {', '.join(f'unknowns + {place}' for place in places[run])})"
+            for number, run in enumerate(runs)
+        )
+        sizes = {"RUNS": len(runs), "UNKNOWNS": len(places), "VALUES": program.size, "WEIGHTS": weights.shape[1]}
+        code = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        code += f"#define EACH_RUN(DO) {' '.join(moves)}\n"
+        code += c_source("waves/cells").replace("\nGENERATED\n", f"\n{program.code()}\n{weigh}\n")
+        self._function = c_function(code, "add_cells", "iippppp", V.comm)
+
+    def stages(self, size: int) -> list[range]:
+        """Cut the batches into stages that each read about so many unknowns."""
+        count, step = len(self._numbers), max(1, size // (LANES * self._lengths.sum()))
+        return [range(count)[first : first + step] for first in range(0, max(count, 1), step)]
+
+    def unknowns(self, batches: range) -> np.ndarray:
+        """Return the unknowns of some batches, with repeats."""
+        firsts = self._numbers[batches.start : batches.stop]
+        return np.concatenate([firsts[:, self._lengths > i].ravel() + i for i in range(self._lengths.max())])
+
+    def add(self, u: Local, force: Local, batches: range | None = None, context: int | None = None) -> None:
+        """Add the product with u to the force, in the halo too. The halo of u must be filled."""
+        first, end = (0, len(self._numbers)) if batches is None else (batches.start, batches.stop)
+        self._function(first, end, *self._tables, u.address, force.address, context)

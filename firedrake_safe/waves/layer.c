@@ -1,0 +1,67 @@
+/* W for a perfectly matched layer: what stretching axis i by s_i = 1 + σ_i / (∂/∂t + α) adds to a term.
+
+   A component is divided by the s_i of the axes along which it is integrated, SPANS[component][i], then meets
+   the coefficient, and is then multiplied by the other s_i. Each s_i is an ordinary differential equation with one
+   number of memory, stepped by the implicit midpoint rule. */
+
+typedef struct {
+    double dt, shift;
+    lanes (*memory)[POINTS][COMPONENTS][AXES];
+} Context;
+
+typedef struct {
+    lanes piola[COMPONENTS][COMPONENTS], coefficient[COMPONENTS][COMPONENTS], sigma[AXES];
+} Point;
+
+#define EACH(i, count) _Pragma("GCC unroll 3") for (int i = 0; i < count; i++)
+
+INLINE void filter(const Point *point, const lanes *inverse, double kept, double gain, const lanes *in,
+                   lanes (*memory)[AXES], const int advance, lanes *out) {
+    lanes x[COMPONENTS];
+    EACH(c, COMPONENTS) {
+        x[c] = in[c];
+        EACH(i, AXES) if (SPANS[c][i]) {
+            x[c] = (x[c] - point->sigma[i] * (kept * memory[c][i])) * inverse[i];
+            if (advance) memory[c][i] = (2 * kept - 1) * memory[c][i] + 2 * gain * x[c];
+        }
+    }
+    EACH(c, COMPONENTS) {
+        lanes y = {0};
+        EACH(d, COMPONENTS) y += point->coefficient[c][d] * x[d];
+        EACH(i, AXES) if (!SPANS[c][i]) {
+            const lanes middle = kept * memory[c][i] + gain * y;
+            if (advance) memory[c][i] = 2 * middle - memory[c][i];
+            y += point->sigma[i] * middle;
+        }
+        out[c] = y;
+    }
+}
+
+WEIGH {
+    const Context *layer = context;
+    const double kept = 1 / (1 + layer->shift * layer->dt / 2), gain = kept * layer->dt / 2, rate = 1 / layer->dt;
+    for (int p = 0; p < POINTS; p++) {
+        const Point *point = (const Point *)weights + p;
+        lanes x[COMPONENTS] = {0}, inverse[AXES], y[COMPONENTS], z[COMPONENTS];
+        EACH(i, AXES) inverse[i] = 1 / (1 + gain * point->sigma[i]);
+        EACH(c, COMPONENTS) EACH(d, COMPONENTS) x[c] += point->piola[c][d] * values[d * POINTS + p];
+        filter(point, inverse, kept, gain, x, layer->memory[batch][p], 1, y);
+#if IS_MASS
+        /* The input is the rate. What its change brings is in the blocks; this is what that of the memory brings. */
+        filter(point, inverse, kept, gain, x, layer->memory[batch][p], 0, z);
+        EACH(c, COMPONENTS) z[c] = (z[c] - y[c]) * rate;
+#else
+        /* The stiffness has added the term without stretching. */
+        (void)rate;
+        EACH(c, COMPONENTS) {
+            z[c] = y[c];
+            EACH(d, COMPONENTS) z[c] -= point->coefficient[c][d] * x[d];
+        }
+#endif
+        EACH(d, COMPONENTS) {
+            lanes total = {0};
+            EACH(c, COMPONENTS) total += point->piola[c][d] * z[c];
+            dual_values[d * POINTS + p] = total;
+        }
+    }
+}
