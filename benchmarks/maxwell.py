@@ -6,14 +6,10 @@ timed beside two assembled sparse products, beside reading as many bytes as it h
     python maxwell.py [products] [stream] [ranks]
 """
 
-import os
-import subprocess
-import sys
 import time
-from multiprocessing import get_context
 
 import numpy as np
-from measuring import peak_megabytes, worker
+from measuring import peak_megabytes
 
 CELLS = {1: 54, 2: 30, 3: 21, 4: 16}
 
@@ -69,9 +65,8 @@ def assembled(degree, cells):
 
 
 def ours(degree, cells):
-    from firedrake import Constant, sin
 
-    from firedrake_safe import Leapfrog, Probe, point_source
+    from firedrake_safe import Leapfrog
 
     mass, stiffness, walls, field, rate = cavity(degree, cells)
     V, leapfrog, dt = field.function_space(), Leapfrog(mass, stiffness, bcs=walls), 1e-4

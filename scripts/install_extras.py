@@ -17,4 +17,4 @@ fcntl.flock(os.open(sys.prefix, os.O_RDONLY), fcntl.LOCK_EX)
 if missing := [name for name in wanted if not any(distributions(name=name))]:
     print("Installing from PyPI:", *missing, flush=True)
     if subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *missing]):
-        sys.exit(f"The step \"Installing from PyPI\" failed: pip's output is above. It needs {missing}.")
+        sys.exit(f'The step "Installing from PyPI" failed: pip\'s output is above. It needs {missing}.')

@@ -21,7 +21,7 @@ def value_for(value: Any, name: str, index: int, count: int) -> Any:
 def scalar_for(value: Any, name: str, index: int, count: int) -> Any:
     """Return one species' value of a scalar quantity, which may be given as a vector too."""
     if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim):
-        shape = (len(value),)
+        shape: tuple[int, ...] = (len(value),)
     else:
         shape = value.ufl_shape if isinstance(value, Expr) else ()
     if shape not in ((), (count,)):

@@ -1,31 +1,9 @@
-"""Call C functions on the arrays of Functions. A `par_loop` costs more to start than a small time step."""
-
-import ctypes
-from collections.abc import Callable
-from importlib.resources import files
+"""The arrays of Functions, for C functions. A `par_loop` costs more to start than a small time step."""
 
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
-from mpi4py import MPI
-from pyop2 import compilation, op2
-
-TYPES = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
-
-
-def c_source(path: str) -> str:
-    """Return the text of NAME.c, where `path` is PACKAGE/NAME."""
-    return files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
-
-
-def c_function(code: str, name: str, arguments: str, comm: MPI.Comm) -> Callable[..., float]:
-    """Compile a function that returns a double, for this machine and through PyOP2's cache.
-
-    `arguments` has a letter for each: i for an int64_t, d for a double, and p for an address.
-    """
-    function = getattr(compilation.load(code, "c", comm=comm), name)
-    function.argtypes, function.restype = [TYPES[letter] for letter in arguments], ctypes.c_double
-    return function
+from pyop2 import op2
 
 
 class Local:

@@ -1,16 +1,15 @@
 """Run the C kernels of this package over the cells of a mesh."""
 
-import ctypes
 from functools import cache
-from importlib.resources import files
 from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
-from mpi4py import MPI
-from pyop2 import compilation, op2
+from pyop2 import op2
+
+from firedrake_safe._backend.library import c_source
 
 
 class Tables(NamedTuple):
@@ -23,7 +22,7 @@ class Tables(NamedTuple):
 @cache
 def _kernel(path: str, sizes: tuple[tuple[str, float], ...]) -> op2.Kernel:
     source = "".join(f"#define {size} ({value})\n" for size, value in sizes)
-    source += files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
+    source += c_source(path)
     return op2.Kernel(
         source + "".join(f"#undef {size}\n" for size, _ in sizes), f"{PurePath(path).name}_kernel"
     )
@@ -42,11 +41,6 @@ def run_on_cells(path: str, tables: Tables, result: Function, *inputs: Function)
             for array in tables.arrays
         ),
     )
-
-
-def load_library(path: str, comm: MPI.Comm) -> ctypes.CDLL:
-    """Compile NAME.c, where `path` is PACKAGE/NAME, or take it from PyOP2's cache."""
-    return compilation.load(files("firedrake_safe").joinpath(f"{path}.c").read_text("utf-8"), "c", comm=comm)
 
 
 class NodeTable:

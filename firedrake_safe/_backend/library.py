@@ -1,6 +1,8 @@
 """Call the functions of a C file of this package on NumPy arrays."""
 
 import ctypes
+from collections.abc import Callable
+from functools import cache
 from importlib.resources import files
 from numbers import Integral
 
@@ -16,6 +18,23 @@ PREAMBLE = f"""
 typedef {"double complex" if complex_mode else "double"} scalar;
 typedef int{8 * IntType.itemsize}_t petsc_int;
 """
+TYPES = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+
+
+@cache
+def c_source(path: str) -> str:
+    """Return the text of NAME.c, where `path` is PACKAGE/NAME."""
+    return files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
+
+
+def c_function(code: str, name: str, arguments: str, comm: MPI.Comm) -> Callable[..., float]:
+    """Compile a function that returns a double, and costs less to call than one of a `Library`.
+
+    `arguments` has a letter for each: i for an int64_t, d for a double, and p for an address.
+    """
+    function = getattr(compilation.load(code, "c", comm=comm), name)
+    function.argtypes, function.restype = [TYPES[letter] for letter in arguments], ctypes.c_double
+    return function
 
 
 class Library:
@@ -26,8 +45,7 @@ class Library:
     """
 
     def __init__(self, path: str, comm: MPI.Comm) -> None:
-        source = files("firedrake_safe").joinpath(f"{path}.c").read_text(encoding="utf-8")
-        self._library = compilation.load(PREAMBLE + source, "c", ldargs=("-lm",), comm=comm)
+        self._library = compilation.load(PREAMBLE + c_source(path), "c", ldargs=("-lm",), comm=comm)
 
     def __call__(self, name: str, *arguments: np.ndarray | float | None) -> int:
         """Call a function."""

@@ -23,7 +23,9 @@ def point_cloud(mesh: MeshGeometry, points: np.ndarray) -> MeshGeometry:
     # Firedrake renews its tree of cells only after a write that it has seen.
     mesh.coordinates.dat.increment_dat_version()
     if not mesh.is_piecewise_linear_simplex_domain():
-        mesh.locate_cells_ref_coords_and_dists = partial(_locate, mesh, mesh.locate_cells_ref_coords_and_dists)
+        mesh.locate_cells_ref_coords_and_dists = partial(
+            _locate, mesh, mesh.locate_cells_ref_coords_and_dists
+        )
     try:
         return VertexOnlyMesh(mesh, points, tolerance=TOLERANCE)
     except VertexOnlyMeshMissingPointsError as error:
@@ -34,7 +36,11 @@ def point_cloud(mesh: MeshGeometry, points: np.ndarray) -> MeshGeometry:
 
 
 def _locate(
-    mesh: MeshGeometry, search: Callable, points: np.ndarray, tolerance: float, cells_ignore: np.ndarray | None = None
+    mesh: MeshGeometry,
+    search: Callable,
+    points: np.ndarray,
+    tolerance: float,
+    cells_ignore: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Search again without each cell whose reference point does not map to the point."""
     cells, places, distances = search(points, tolerance, cells_ignore)
@@ -50,5 +56,7 @@ def _locate(
     slack = TOLERANCE if n == mesh.geometric_dimension else 0.05
     if len(wrong := found[misses > slack * np.ptp(nodes, axis=1).max(axis=1)]):
         ignored = np.column_stack([cells] if cells_ignore is None else [cells, cells_ignore])[wrong]
-        cells[wrong], places[wrong], distances[wrong] = _locate(mesh, search, points[wrong], tolerance, ignored)
+        cells[wrong], places[wrong], distances[wrong] = _locate(
+            mesh, search, points[wrong], tolerance, ignored
+        )
     return cells, places, distances

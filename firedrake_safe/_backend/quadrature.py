@@ -6,11 +6,11 @@ from copy import copy
 
 import numpy as np
 import ufl
-from finat.quadrature import AbstractQuadratureRule as Rule
-from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
+from FIAT.reference_element import Cell, TensorProductCell
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
-from FIAT.reference_element import Cell, TensorProductCell
+from finat.quadrature import AbstractQuadratureRule as Rule
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
 from finat.ufl import BrokenElement, FiniteElement, TensorElement
 from firedrake import FunctionSpace, parameters
 from firedrake.functionspaceimpl import WithGeometry

@@ -27,7 +27,7 @@ class _EarlyReferenceGrad(Grad):
 
     def __init__(self, operand: Expr) -> None:
         super().__init__(operand)
-        self._dim = extract_unique_domain(operand).topological_dimension
+        self._dim = extract_unique_domain(operand).topological_dimension  # type: ignore[misc]
 
     def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
         return Zero(self.ufl_shape) if isinstance(operand, Zero) else _EarlyReferenceGrad(operand)

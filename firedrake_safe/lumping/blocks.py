@@ -7,10 +7,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_safe._backend.copies import Copies
 from firedrake_safe._backend.library import Library
 from firedrake_safe.lumping.cellwise import allocate
 from firedrake_safe.lumping.measure import dx_lumped
-from firedrake_safe.lumping.points import Copies, Points, collocation
+from firedrake_safe.lumping.points import Points, collocation
 from firedrake_safe.lumping.shares import Shares
 
 # Beyond this, the inverse of a block would have hardly a correct digit.

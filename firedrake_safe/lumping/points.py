@@ -9,37 +9,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_safe._backend.copies import Copies
 from firedrake_safe._backend.kernels import NodeTable, run_code
 from firedrake_safe.lumping.cellwise import by_cell, tabulate
-
-
-class Copies:
-    """Entries on this rank that are copies of entries of an array on any rank: a PETSc star forest."""
-
-    def __init__(self, size: int, owners: np.ndarray, places: np.ndarray, comm: MPI.Comm) -> None:
-        self.owners, self._forest = owners, PETSc.SF().create(comm)
-        self._forest.setGraph(size, None, np.column_stack([owners, places]).astype(PETSc.IntType))
-
-    @classmethod
-    def of_numbers(cls, numbers: np.ndarray, size: int, comm: MPI.Comm) -> "Copies":
-        """Copy the entries with these global numbers, of an array that has `size` on this rank."""
-        firsts = np.cumsum([0, *comm.allgather(size)], dtype=numbers.dtype)
-        owners = (np.searchsorted(firsts, numbers, side="right") - 1).astype(np.int32)
-        return cls(size, owners, numbers - firsts[owners], comm)
-
-    def fetch(self, originals: np.ndarray) -> np.ndarray:
-        """Return the copies."""
-        copies = np.empty(len(self.owners), originals.dtype)
-        arguments = MPI.Datatype.fromcode(copies.dtype.char), originals, copies, MPI.REPLACE
-        self._forest.bcastBegin(*arguments)
-        self._forest.bcastEnd(*arguments)
-        return copies
-
-    def send(self, copies: np.ndarray, originals: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
-        """Combine the copies with their originals."""
-        arguments = MPI.Datatype.fromcode(copies.dtype.char), copies, originals, operation
-        self._forest.reduceBegin(*arguments)
-        self._forest.reduceEnd(*arguments)
 
 
 class Points:

@@ -3,8 +3,6 @@
  * All offers are made before any is taken, so the result does not depend on the order of the nodes.
  * share[2 j] is the mass that node j will take, and share[2 j + 1] the mass that it will give.
  */
-#include <math.h>
-#include <stdint.h>
 
 typedef struct {
     int64_t nodes;
@@ -31,9 +29,9 @@ void begin(const Graph *g)
 }
 
 /* Offer each excess above `negligible` times its node's size, and return how many there were. */
-int64_t offer(const Graph *g, double negligible)
+int offer(const Graph *g, double negligible)
 {
-    int64_t count = 0;
+    int count = 0;
     for (int64_t i = 0; i < g->nodes; i++) {
         double excess = g->excess[i];
         if (fabs(excess) <= negligible * g->size[i])

@@ -1,14 +1,12 @@
 """Move mass between the nodes of a space until their values are within bounds."""
 
-import ctypes
-
 import numpy as np
 from firedrake import TestFunction, TrialFunction, assemble, dx
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_safe._backend.kernels import load_library
+from firedrake_safe._backend.library import Library
 
 ROUNDS = 40
 # After the first round, an excess below this part of the largest violation waits for the last sweep.
@@ -32,8 +30,7 @@ class NodeGraph:
         self._starts, self._neighbours = starts.astype(np.int64), (columns - first).astype(np.int32)
         self._neighbours[foreign] = self.count + places
         self._share, self._offered = (_Ghosted(self.count, ghosts, width, self.comm) for width in (2, 1))
-        self._library = load_library("transport/redistribution", self.comm)
-        self._library.offer.restype = ctypes.c_int64
+        self._call = Library("transport/redistribution", self.comm)
 
     def mean_nearby(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each node's neighbours."""
@@ -46,15 +43,15 @@ class NodeGraph:
     def hand_over(self, negligible: float, *arrays: np.ndarray) -> None:
         """Run the rounds of redistribution.c on the mass, size, lower, upper, values and excess."""
         members = self._starts, self._neighbours, *arrays, self._share.array, self._offered.array
-        graph = (ctypes.c_int64 * (1 + len(members)))(self.count, *(array.ctypes.data for array in members))
-        self._library.begin(graph)
+        graph = np.array([self.count, *(array.ctypes.data for array in members)], dtype=np.int64)
+        self._call("begin", graph)
         for turn in range(ROUNDS):
             self._share.send_to_ghosts()
-            offers = self._library.offer(graph, ctypes.c_double(negligible if turn else 0))
+            offers = self._call("offer", graph, negligible if turn else 0.0)
             if not self.comm.allreduce(offers):
                 break
             self._offered.add_from_ghosts()
-            self._library.take(graph)
+            self._call("take", graph)
 
 
 class _Ghosted:

@@ -73,7 +73,9 @@ class Remainders(CellwiseOperator):
             inputs.dat.data_ro, [recipe.inputs, len(operand) - mesh.geometric_dimension], axis=1
         )
         diffusion = diffusion.reshape(-1, *recipe.diffusion_shape)
-        check_cell_values(mesh, {"diffusion": diffusion, "velocity": velocity, "velocity / diffusion": peclet})
+        check_cell_values(
+            mesh, {"diffusion": diffusion, "velocity": velocity, "velocity / diffusion": peclet}
+        )
         sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
         run_on_cells("transport/remainder", recipe.tables._replace(sizes=sizes), result, inputs)
 

@@ -50,7 +50,7 @@ def _streamline_time(equation: Equation) -> Expr:
     # Those of the barycentric coordinates, which measure a stretched cell in each direction.
     gradients = [inverse[axis, :] for axis in range(space.dimension)]
     gradients += [sum(gradients[axis] for axis in axes) for axes in space.factors]
-    squared_flow = 2 * space.degree**2 * sum(ufl.dot(equation.velocity, g) ** 2 for g in gradients)
+    squared_flow: Expr = 2 * space.degree**2 * sum(ufl.dot(equation.velocity, g) ** 2 for g in gradients)
     diffusion = 6 * space.degree**2 * sum(ufl.dot(g, equation.diffusion * g) for g in gradients)
     reaction = equation.reaction - pointwise_derivative(equation.source, equation.u)
     if has_time_derivative(equation.source):

@@ -57,7 +57,8 @@ def warn_of_grazing_outflow(equation: Equation, ds: ufl.Measure) -> None:
     if area > 0:
         warnings.warn(
             "outflow names a boundary that the flow runs along, or leaves at less than 25 degrees. A vector "
-            "field can grow without bound there. Name it in inflow, with the field outside, or leave it a wall.",
+            "field can grow without bound there. Name it in inflow, with the field outside, or leave "
+            "it a wall.",
             stacklevel=4,
         )
 

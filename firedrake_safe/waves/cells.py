@@ -7,7 +7,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 
-from firedrake_safe._backend.arrays import Local, c_function, c_source, nodes_of_cells
+from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.library import c_function, c_source
 from firedrake_safe._backend.quadrature import Rule, rule_space
 from firedrake_safe.waves.contractions import Program
 from firedrake_safe.waves.shapes import Shapes
@@ -30,7 +31,9 @@ def in_lanes(rows: np.ndarray, padding: str = "constant") -> np.ndarray:
 def is_pointwise(integral: ufl.Integral, shapes: Shapes) -> bool:
     """Say whether an integral is over cells, and holds its two arguments only by way of `shapes`."""
     arguments = extract_arguments(integral.integrand())
-    stand_in = shapes.piola[:, 0] if shapes.of(arguments[0]).ufl_shape else ufl.CellVolume(shapes.space.mesh())
+    stand_in = (
+        shapes.piola[:, 0] if shapes.of(arguments[0]).ufl_shape else ufl.CellVolume(shapes.space.mesh())
+    )
     rest = ufl.replace(integral.integrand(), {shapes.of(argument): stand_in for argument in arguments})
     return integral.integral_type() == "cell" and not extract_arguments(rest)
 
@@ -96,7 +99,12 @@ class Cells:
             f"DO({len(run)}, {number}, {', '.join(f'unknowns + {place}' for place in places[run])})"
             for number, run in enumerate(runs)
         )
-        sizes = {"RUNS": len(runs), "UNKNOWNS": len(places), "VALUES": program.size, "WEIGHTS": weights.shape[1]}
+        sizes = {
+            "RUNS": len(runs),
+            "UNKNOWNS": len(places),
+            "VALUES": program.size,
+            "WEIGHTS": weights.shape[1],
+        }
         code = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
         code += f"#define EACH_RUN(DO) {' '.join(moves)}\n"
         code += c_source("waves/cells").replace("\nGENERATED\n", f"\n{program.code()}\n{weigh}\n")

@@ -107,7 +107,9 @@ def _sparse_factors(matrix: np.ndarray) -> list[np.ndarray]:
         core = np.linalg.solve(left.T, matrix) @ np.linalg.inv(right)
         core[np.abs(core) < 1e-14 * np.abs(core).max()] = 0
         choices.append([right, core, left.T])
-    return min(choices, key=lambda factors: np.count_nonzero(factors[1]) + sum(map(np.count_nonzero, factors)))
+    return min(
+        choices, key=lambda factors: np.count_nonzero(factors[1]) + sum(map(np.count_nonzero, factors))
+    )
 
 
 def _sums_and_differences(size: int) -> np.ndarray:

@@ -26,7 +26,12 @@ class _Term:
     """A signal times a vector, of which only the entries other than zero are kept."""
 
     def __init__(
-        self, signal: Expr, data: ufl.BaseForm | Expr, compute: Callable[[], np.ndarray], V: WithGeometry, name: str
+        self,
+        signal: Expr,
+        data: ufl.BaseForm | Expr,
+        compute: Callable[[], np.ndarray],
+        V: WithGeometry,
+        name: str,
     ) -> None:
         self._signal, self._compute, self._comm, self._name = signal, compute, V.comm, name
         self._watch = Watch(data, V.mesh(), coordinates=False)
@@ -48,7 +53,9 @@ class _Term:
         try:
             amplitude = value_of(self._signal)
         except (ArithmeticError, TypeError, ValueError) as error:
-            raise ValueError(f"{self._name} cannot be evaluated at this time: {self._signal}: {error}.") from None
+            raise ValueError(
+                f"{self._name} cannot be evaluated at this time: {self._signal}: {error}."
+            ) from None
         self._require(isfinite(amplitude))
         return amplitude
 
@@ -58,7 +65,7 @@ class _Term:
 
 
 class _Load(_Term):
-    """A signal times a Cofunction. Counting its entries other than zero is cheaper than comparing them all."""
+    """A signal times a Cofunction. Counting its nonzero entries is cheaper than comparing them all."""
 
     def __init__(self, signal: Expr, load: Cofunction) -> None:
         self._signal, self._name, self._load = signal, "source", load
@@ -96,7 +103,9 @@ def source_terms(source: ufl.BaseForm | None, V: WithGeometry, time: Constant | 
             terms.append(_Load(weight, part))
             continue
         for signal, form in _separate_form(part, time):
-            terms.append(_Term(weight * signal, form, partial(assembled, get_assembler(form).assemble), V, "source"))
+            terms.append(
+                _Term(weight * signal, form, partial(assembled, get_assembler(form).assemble), V, "source")
+            )
     return terms
 
 
@@ -112,7 +121,11 @@ def _separate_form(form: ufl.BaseForm, time: Constant | None) -> list[tuple[Expr
             for signal, factor in (terms or {}).items():
                 if not isinstance(factor, Zero):
                     separated[signal].append(integral.reconstruct(factor))
-    return [(signal, ufl.Form(integrals)) for signal, integrals in [*separated.items(), (ONE, entwined)] if integrals]
+    return [
+        (signal, ufl.Form(integrals))
+        for signal, integrals in [*separated.items(), (ONE, entwined)]
+        if integrals
+    ]
 
 
 class Boundary:
@@ -156,7 +169,9 @@ class Boundary:
 
     def is_outdated(self) -> bool:
         """Say whether a condition has been given another value."""
-        return any(condition_state(bc) is not state for bc, state in zip(self._bcs, self._states, strict=True))
+        return any(
+            condition_state(bc) is not state for bc, state in zip(self._bcs, self._states, strict=True)
+        )
 
     def forget(self) -> None:
         """Interpolate again, after the mesh has moved."""
@@ -171,8 +186,8 @@ class Boundary:
                 term.add_to(total)
         if self.is_moving and not self.is_driven and self._field.comm.allreduce(bool(values.any()), MPI.LOR):
             raise ValueError(
-                "bcs must be homogeneous, unless Leapfrog is given the time: pass time=t, a Constant, and write "
-                "the boundary values as an expression in t."
+                "bcs must be homogeneous, unless Leapfrog is given the time: pass time=t, a Constant, and "
+                "write the boundary values as an expression in t."
             )
         return values
 

@@ -6,7 +6,6 @@ is Δu' = −Δt X g − R u', where X inverts A with rows of the identity for t
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache
 from itertools import repeat
 
 import numpy as np
@@ -16,7 +15,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import Local, c_function, c_source, nodes_of_cells
+from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.copies import Copies
+from firedrake_safe._backend.library import c_function, c_source
 
 FREE, WALL, DRIVEN = 0, 1, 2
 # So many entries of blocks are worked on at once, to spare memory.
@@ -26,8 +27,8 @@ ROUND_OFF = 1e-13
 FAULTS = (
     (
         "mass is not symmetric",
-        "leapfrog steps then conserve no energy and may grow at any step size. Use a symmetric coefficient in "
-        "inner(coefficient * u, v) * dx_lumped(V): lumped_mass is not symmetric on distorted cells",
+        "leapfrog steps then conserve no energy and may grow at any step size. Use a symmetric coefficient "
+        "in inner(coefficient * u, v) * dx_lumped(V): lumped_mass is not symmetric on distorted cells",
     ),
     ("mass is not positive definite", "check the sign of its coefficient"),
     ("damping is negative", "it would make the fields grow; check the sign of its coefficient"),
@@ -62,11 +63,11 @@ class Inertia:
         last: int,
         direction: float = 1,
     ) -> None:
-        self._kick = c_function(_code(), "kick", "pidppp", V.comm)
-        self._drift = c_function(_code(), "drift", "idpp", V.comm)
+        self._kick = c_function(c_source("waves/inertia"), "kick", "pidppp", V.comm)
+        self._drift = c_function(c_source("waves/inertia"), "drift", "idpp", V.comm)
         self._size, (first, end) = len(kinds), inverse.getOwnershipRange()
         numbers, blocks = _blocks(inverse)
-        all_kinds = _Copies(numbers, inverse).fetch(kinds) if V.comm.size > 1 else kinds
+        all_kinds = Copies.of_numbers(numbers, self._size, V.comm).fetch(kinds) if V.comm.size > 1 else kinds
         others = repeat((None, None)) if damped is None else _blocks(damped)[1]
 
         groups, rim, faults = defaultdict(list), [], np.zeros((len(FAULTS), len(kinds)), dtype=bool)
@@ -80,7 +81,9 @@ class Inertia:
             apart = ~owned.all(axis=1) | (kind == DRIVEN).any(axis=1)
             size, plain = members.shape[1], ~lossy & ~apart
             groups[size, True].append((local[plain], x[plain][:, *np.tril_indices(size)]))
-            groups[size, False].append((local[lossy & ~apart], np.hstack([x[lossy & ~apart], r[lossy & ~apart]])))
+            groups[size, False].append(
+                (local[lossy & ~apart], np.hstack([x[lossy & ~apart], r[lossy & ~apart]]))
+            )
             rim.append((numbers[members[apart]], np.hstack([x[apart], r[apart]])))
         _refuse(V, faults)
 
@@ -119,9 +122,11 @@ class Inertia:
             force.values[self._mine] = 0
         return squares
 
-    def _prepare_rim(self, rim: list[tuple[np.ndarray, np.ndarray]], matrix: PETSc.Mat, comm: MPI.Comm) -> None:
+    def _prepare_rim(
+        self, rim: list[tuple[np.ndarray, np.ndarray]], matrix: PETSc.Mat, comm: MPI.Comm
+    ) -> None:
         numbers = np.concatenate([np.zeros(0, dtype=int), *(members.ravel() for members, _ in rim)])
-        self._copies = _Copies(numbers, matrix) if comm.allreduce(len(numbers)) else None
+        self._copies = Copies.of_numbers(numbers, self._size, comm) if comm.allreduce(len(numbers)) else None
         self._buffer = np.zeros((3, len(numbers)))
         self._addresses = [row.ctypes.data for row in self._buffer]
         local = numbers - matrix.getOwnershipRange()[0]
@@ -130,7 +135,11 @@ class Inertia:
         starts = np.cumsum([0, *(members.size for members, _ in rim)])
         self._rim = self._table(
             [
-                self._run(False, np.arange(start, start + members.size, dtype=np.int32).reshape(members.shape), entries)
+                self._run(
+                    False,
+                    np.arange(start, start + members.size, dtype=np.int32).reshape(members.shape),
+                    entries,
+                )
                 for start, (members, entries) in zip(starts, rim, strict=False)
             ]
         )
@@ -143,29 +152,6 @@ class Inertia:
     def _table(self, runs: list[tuple]) -> tuple[int, int]:
         self._kept.append(table := np.array([run for run in runs if run[2]], dtype=np.int64))
         return table.ctypes.data, len(table)
-
-
-@cache
-def _code() -> str:
-    return c_source("waves/inertia")
-
-
-class _Copies:
-    """Fetch the values of the unknowns that have these global numbers among the rows of a matrix."""
-
-    def __init__(self, numbers: np.ndarray, matrix: PETSc.Mat) -> None:
-        ranges, self._count = matrix.getOwnershipRanges(), len(numbers)
-        owners = np.searchsorted(ranges, numbers, side="right") - 1
-        self._forest = PETSc.SF().create(matrix.comm)
-        origins = np.column_stack([owners, numbers - ranges[owners]]).astype(PETSc.IntType)
-        self._forest.setGraph(matrix.local_size[0], None, origins)
-
-    def fetch(self, values: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
-        copies = np.empty(self._count) if copies is None else copies
-        arguments = MPI.DOUBLE, np.asarray(values, dtype=float), copies, MPI.REPLACE
-        self._forest.bcastBegin(*arguments)
-        self._forest.bcastEnd(*arguments)
-        return copies
 
 
 def _blocks(matrix: PETSc.Mat) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, np.ndarray]]]:

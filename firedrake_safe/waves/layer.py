@@ -18,7 +18,8 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
-from firedrake_safe._backend.arrays import Local, c_source, nodes_of_cells
+from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.library import c_source
 from firedrake_safe._backend.quadrature import Rule, rule_space
 from firedrake_safe.waves.cells import LANES, WEIGH, Cells, by_cell, in_lanes, is_pointwise, point_weights
 from firedrake_safe.waves.shapes import Shapes, has_shapes
@@ -44,7 +45,9 @@ class Layer:
     def __init__(self, thickness: Thickness, mass: ufl.Form, stiffness: ufl.Form, dt: Constant) -> None:
         V = mass.arguments()[0].function_space()
         if not has_shapes(V):
-            raise ValueError("layer needs a space of scalars, or of H(curl) or H(div) fields, and no manifold.")
+            raise ValueError(
+                "layer needs a space of scalars, or of H(curl) or H(div) fields, and no manifold."
+            )
         mesh = self._mesh = V.mesh()
         self._widths = _widths(thickness, mesh)
         self._speed, self._shift, self._box = Constant(0), Constant(0), Constant(bounding_box(mesh))
@@ -56,7 +59,12 @@ class Layer:
             sigma[axis] += peak / widths[end, axis] * ufl.max_value(depth, 0) ** POWER
         self._spill = Constant(0)
         self._k = Constant(0)
-        sigma = [own + self._spill * sum(o * (o * widths[1, 0] / peak + 1e-30) ** self._k for j, o in enumerate(sigma) if j != i) for i, own in enumerate(sigma)]
+        sigma = [
+            own
+            + self._spill
+            * sum(o * (o * widths[1, 0] / peak + 1e-30) ** self._k for j, o in enumerate(sigma) if j != i)
+            for i, own in enumerate(sigma)
+        ]
         self._sigma = ufl.as_vector(sigma)
 
         values, slopes = Shapes(V, derivative=False), Shapes(V, derivative=True)
@@ -66,15 +74,17 @@ class Layer:
         if not parts or any(i.integral_type() == "cell" and not is_pointwise(i, values) for i in rest):
             name = type(slopes.of(mass.arguments()[0])).__name__.lower()
             raise ValueError(
-                f"layer needs a stiffness of the form inner(coefficient * {name}(u), {name}(v)) * dx, with one "
-                "degree of quadrature, and any other term in an integral of its own."
+                f"layer needs a stiffness of the form inner(coefficient * {name}(u), {name}(v)) * dx, with "
+                "one degree of quadrature, and any other term in an integral of its own."
             )
 
         stretches = [1 + s * dt / (2 + self._shift * dt) for s in sigma]
         test, trial = mass.arguments()
         along = [prod(s for s, spans in zip(stretches, row, strict=True) if spans) for row in _spans(values)]
         whole = prod(stretches)
-        factors = ufl.diag(ufl.as_vector([1 / ufl.as_ufl(s) for s in along])) if V.value_shape else 1 / along[0]
+        factors = (
+            ufl.diag(ufl.as_vector([1 / ufl.as_ufl(s) for s in along])) if V.value_shape else 1 / along[0]
+        )
         self.mass = ufl.replace(mass, {trial: factors * trial, test: whole * factors * test})
 
     def update(self) -> None:
@@ -129,10 +139,14 @@ class _Part:
             memory = np.zeros((len(rates), self._states))
             memory[self.cells] = self._memory_rows()
             self.cells, self._memory = cells, in_lanes(memory[cells])
-        weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))[cells]
+        weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))[
+            cells
+        ]
         self.traces = np.einsum("cpaa->c", weights) / size
         matrices = self._at_points(self._shapes.piola)[cells], weights
-        self._table = np.concatenate([*(m.reshape(-1, self._points, size**2) for m in matrices), rates[cells]], axis=2)
+        self._table = np.concatenate(
+            [*(m.reshape(-1, self._points, size**2) for m in matrices), rates[cells]], axis=2
+        )
 
     def compile(self, speed: float, shift: float) -> None:
         self._table[..., -self._axes :] *= speed
@@ -166,10 +180,12 @@ class _Part:
         fits = saved.ufl_shape == (self._points * width,)
         rows = by_cell(saved)[self.cells].reshape(-1, self._points, width) if fits else np.nan * places
         size = np.ptp(bounding_box(self._mesh), axis=0).max()
-        if not self._mesh.comm.allreduce(fits and np.allclose(rows[..., : self._axes], places, 0, 1e-9 * size), MPI.LAND):
+        if not self._mesh.comm.allreduce(
+            fits and np.allclose(rows[..., : self._axes], places, 0, 1e-9 * size), MPI.LAND
+        ):
             raise ValueError(
-                "file holds the memory of a layer at other points. Give Leapfrog the same layer and quadrature as "
-                "before; on simplices, also run on the same number of ranks."
+                "file holds the memory of a layer at other points. Give Leapfrog the same layer and "
+                "quadrature as before; on simplices, also run on the same number of ranks."
             )
         memory = np.empty_like(rows[..., self._axes :])
         memory[order] = rows[..., self._axes :]
@@ -185,7 +201,9 @@ class _Part:
         return self._memory.transpose(0, 2, 1).reshape(-1, self._states)[: len(self.cells)]
 
     def _at_points(self, expression: Expr) -> np.ndarray:
-        return by_cell(Function(rule_space(self._mesh, self._rule, expression.ufl_shape)).interpolate(expression))
+        return by_cell(
+            Function(rule_space(self._mesh, self._rule, expression.ufl_shape)).interpolate(expression)
+        )
 
     def _largest(self, values: np.ndarray) -> float:
         return self._mesh.comm.allreduce(values.max(initial=0), MPI.MAX)
@@ -208,7 +226,9 @@ def _widths(thickness: Thickness, mesh: MeshGeometry) -> np.ndarray:
     by_id = isinstance(thickness, Mapping)
     for ids, width in thickness.items() if isinstance(thickness, Mapping) else [(everywhere, thickness)]:
         if not isinstance(width, Real) or isinstance(width, bool) or not 0 < float(width) < np.inf:
-            raise ValueError(f"layer must be a positive thickness, or a dict of them by boundary id, not {width!r}.")
+            raise ValueError(
+                f"layer must be a positive thickness, or a dict of them by boundary id, not {width!r}."
+            )
         measures, areas = boundary_measures(ids, "layer", mesh), np.zeros_like(box)
         form = sum(on_side * measure(degree=2) for measure in measures)
         for end, axis in np.ndindex(box.shape):
@@ -219,8 +239,8 @@ def _widths(thickness: Thickness, mesh: MeshGeometry) -> np.ndarray:
         direction.assign(0 * extents), bound.assign(0)
         if not areas.any() or (by_id and areas.sum() < (1 - 1e-9) * assemble(form)):
             raise ValueError(
-                f"layer must lie along flat sides of the mesh's bounding box, but the boundary {ids!r} does not. "
-                "Mesh a box, or use damping with ds_lumped(V)."
+                f"layer must lie along flat sides of the mesh's bounding box, but the boundary {ids!r} "
+                "does not. Mesh a box, or use damping with ds_lumped(V)."
             )
         widths[areas > 0] = width
     if (widths.sum(axis=0) >= extents).any():

@@ -96,7 +96,7 @@ class Leapfrog:
     ) -> None:
         """Advance u, its time derivative `rate`, and the time, by `count` steps of size dt, in place.
 
-        With `progress`, the first rank prints every ten seconds how far it is, and how long the rest will take.
+        With `progress`, the first rank prints every ten seconds how far it is, and the time that is left.
 
         Raises
         ------
@@ -105,7 +105,9 @@ class Leapfrog:
         """
         dt = self._check(u, rate, dt)
         if annotate_tape():
-            raise NotImplementedError("firedrake.adjoint cannot record Leapfrog; step with LumpedInverse.solve.")
+            raise NotImplementedError(
+                "firedrake.adjoint cannot record Leapfrog; step with LumpedInverse.solve."
+            )
         if not isinstance(count, Integral) or count < 0:
             raise ValueError(f"count must be a whole number of steps, not {count!r}.")
         if dt <= 0 and self._system.layer is not None:
@@ -119,7 +121,7 @@ class Leapfrog:
                 self._step(dt, refresh=is_coupled or number == 0)
 
     def energy(self, u: Function, rate: Function, dt: float | Constant) -> float:
-        """Return ½ u'ᵀMu' + ½ uᵀKu − Δt²/8 u'ᵀKu', which steps of size dt conserve in a closed, lossless box."""
+        """Return ½ u'ᵀMu' + ½ uᵀKu − Δt²/8 u'ᵀKu', which steps of size dt conserve if there is no loss."""
         dt = self._check(u, rate, dt)
         with stop_annotating():
             self._refresh()
@@ -154,7 +156,9 @@ class Leapfrog:
             raise ValueError(f"file holds no state with the name {name!r}; write one with Leapfrog.save.")
         saved = file.has_attr("/", f"{name}_time"), bool(file.get_attr("/", f"{name}_has_layer"))
         if saved != (self._time is not None, self._system.layer is not None):
-            raise ValueError("file was saved by a Leapfrog with another time or layer; give this one the same.")
+            raise ValueError(
+                "file was saved by a Leapfrog with another time or layer; give this one the same."
+            )
         with stop_annotating():
             fields = [file.load_function(self._space.mesh(), f"{name}_{part}") for part in ("u", "rate")]
             check_space(fields[0], self._space, "The field in file")
@@ -225,7 +229,9 @@ class Leapfrog:
             self._boundary.forget()
             for term in self._source:
                 term.forget()
-            self._system.update(self._boundary.kinds, self._watches is not None and self._watches[1].changed())
+            self._system.update(
+                self._boundary.kinds, self._watches is not None and self._watches[1].changed()
+            )
             for watch in self._watches or ():
                 watch.reset()
 

@@ -87,7 +87,9 @@ def point_source(V: WithGeometry, points: ArrayLike, strengths: ArrayLike = 1.0)
     places = places.reshape(-1, places.shape[-1])
     values = np.asarray(strengths, dtype=float)
     if values.shape not in (V.value_shape, (len(places), *V.value_shape)) or not np.isfinite(values).all():
-        raise ValueError(f"strengths must be finite and of the shape {V.value_shape}, once or for each point.")
+        raise ValueError(
+            f"strengths must be finite and of the shape {V.value_shape}, once or for each point."
+        )
     matrix, rows = _evaluation(V, places)
     weights, load = matrix.createVecLeft(), Cofunction(V.dual())
     weights.array[:] = np.broadcast_to(values, (len(places), *V.value_shape)).reshape(-1)[rows]
@@ -113,7 +115,9 @@ def line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
     """
     corners = _as_points(V, path, "path")
     if corners.ndim != 2 or len(corners) < 2 or V.value_shape not in ((), corners.shape[1:]):
-        raise ValueError("path must hold two or more points, and V scalars or vectors of the mesh's dimension.")
+        raise ValueError(
+            "path must hold two or more points, and V scalars or vectors of the mesh's dimension."
+        )
     cells = Function(FunctionSpace(V.mesh(), "DG", 0))
     cells.dat.data_wo[:] = np.arange(*cells.function_space().dof_dset.layout_vec.getOwnershipRange())
 
@@ -156,6 +160,10 @@ def _evaluation(V: WithGeometry, points: np.ndarray) -> tuple[PETSc.Mat, np.ndar
         given = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
         given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
         numbers = Function(FunctionSpace(cloud, "DG", 0)).interpolate(given).dat.data_ro.astype(int)
-        values = TensorFunctionSpace(cloud, "DG", 0, shape=V.value_shape) if V.value_shape else FunctionSpace(cloud, "DG", 0)
+        values = (
+            TensorFunctionSpace(cloud, "DG", 0, shape=V.value_shape)
+            if V.value_shape
+            else FunctionSpace(cloud, "DG", 0)
+        )
         matrix = assemble(interpolate(TrialFunction(V), values), mat_type="aij").petscmat
     return matrix, (V.value_size * numbers[:, None] + np.arange(V.value_size)).ravel()

@@ -31,7 +31,10 @@ def legendre(points: np.ndarray, count: int) -> np.ndarray:
 def has_shapes(V: WithGeometry) -> bool:
     """Say whether V holds scalars, or H(curl) or H(div) fields, on a mesh that fills its space."""
     mesh = V.mesh()
-    return V.value_shape == V.finat_element.value_shape and mesh.topological_dimension == mesh.geometric_dimension
+    return (
+        V.value_shape == V.finat_element.value_shape
+        and mesh.topological_dimension == mesh.geometric_dimension
+    )
 
 
 class Shapes:
@@ -110,7 +113,9 @@ class Shapes:
             return program
 
         sigmas = [
-            {"identity": set(), "covariant Piola": {j}, "contravariant Piola": set(range(n)) - {j}}[self._mapping]
+            {"identity": set(), "covariant Piola": {j}, "contravariant Piola": set(range(n)) - {j}}[
+                self._mapping
+            ]
             for j in range(len(fields))
         ]
         for j, sigma in enumerate(sigmas):

@@ -60,8 +60,8 @@ class Stability:
         for count, step in self._estimates(operator, start):
             if dt > step:
                 raise ValueError(
-                    f"dt = {dt:.6g} is not stable: the fields would grow without bound. The largest stable step "
-                    f"is {self.limit(operator):.6g}; take dt from largest_stable_step()."
+                    f"dt = {dt:.6g} is not stable: the fields would grow without bound. The largest stable "
+                    f"step is {self.limit(operator):.6g}; take dt from largest_stable_step()."
                 )
             safe = step * sqrt(1 - (CONFIDENCE / count) ** 2) if count > CONFIDENCE else 0
             if (dt <= safe and count >= fewest) or count >= MOST_STEPS:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 import ufl
@@ -55,7 +56,7 @@ class Stiffness:
             if self._parts:
                 self._rest = ufl.Form(rest) if rest else None
         self.terms: list[Cells] = []
-        self._matrix = None
+        self._matrix: Any = None
         self._event = PETSc.Log.Event("LumpedAssembled")
 
     @PETSc.Log.EventDecorator("LumpedStiffness")
@@ -103,7 +104,9 @@ def _matrix_free(form: ufl.Form, rule: Rule, shapes: Shapes) -> Cells:
     rows, columns = np.tril_indices(size)
 
     program = shapes.in_modes()
-    modes = [(c, *mode) for c, output in enumerate(program.outputs) for mode in product(*map(range, output.shape))]
+    modes = [
+        (c, *mode) for c, output in enumerate(program.outputs) for mode in product(*map(range, output.shape))
+    ]
     count = max(max(output.shape) for output in program.outputs)
     tables = [(legendre(ticks, count), share) for ticks, share in lines]
     is_exact = all(np.allclose(t.T * share @ t, np.eye(count), rtol=0, atol=1e-13) for t, share in tables)
@@ -119,7 +122,9 @@ def _matrix_free(form: ufl.Form, rule: Rule, shapes: Shapes) -> Cells:
     if (entries := _slot(len(modes), 0)) <= points * len(rows):
         basis = np.zeros((points, size, len(modes)))
         for i, (component, *mode) in enumerate(modes):
-            basis[:, component, i] = reduce(np.kron, [t[:, m] for (t, _), m in zip(tables, mode, strict=True)])
+            basis[:, component, i] = reduce(
+                np.kron, [t[:, m] for (t, _), m in zip(tables, mode, strict=True)]
+            )
         moments = np.einsum("pai,pbj->pabij", basis, basis)[..., *np.tril_indices(len(modes))]
         terms = [[(_slot(i, j), j) for j in range(len(modes))] for i in range(len(modes))]
         packed = _packed(weights, entries, lambda part: np.tensordot(part, moments, 3))
@@ -151,7 +156,9 @@ def _slices(weights: np.ndarray) -> list[slice]:
 def _packed(weights: np.ndarray, width: int, select: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     packed = np.empty((-(-len(weights) // LANES), width, LANES))
     for cells in _slices(weights):
-        packed[cells.start // LANES : cells.stop // LANES] = in_lanes(select(weights[cells]).reshape(-1, width))
+        packed[cells.start // LANES : cells.stop // LANES] = in_lanes(
+            select(weights[cells]).reshape(-1, width)
+        )
     return packed
 
 
@@ -165,7 +172,9 @@ def _inspect(weights: np.ndarray, shares: np.ndarray, shapes: Shapes) -> bool:
         bound = ROUND_OFF * (roots[:, :, None] * roots[:, None])[:, None]
         finite[cells] = np.isfinite(densities).all(axis=(1, 2, 3))
         with np.errstate(invalid="ignore"):
-            symmetric[cells] = (np.abs(densities - densities.swapaxes(2, 3)) <= 1e3 * bound).all(axis=(1, 2, 3))
+            symmetric[cells] = (np.abs(densities - densities.swapaxes(2, 3)) <= 1e3 * bound).all(
+                axis=(1, 2, 3)
+            )
             is_constant = is_constant and bool((np.abs(densities - densities[:, :1]) <= bound).all())
     refuse_cells(~finite, mesh, "stiffness is not finite", "check its coefficient")
     refuse_cells(~symmetric, mesh, "the coefficient of stiffness is not symmetric", NOT_SYMMETRIC)

@@ -67,7 +67,13 @@ class System:
                 if self._damping is not None:
                     damped = self._inverse("damping", mass + self._dt / 2 * self._damping).petscmat
             self._inertias[key] = Inertia(
-                self._space, inverse.petscmat, damped, kinds, self._stages, len(self._batches), np.sign(dt or 1)
+                self._space,
+                inverse.petscmat,
+                damped,
+                kinds,
+                self._stages,
+                len(self._batches),
+                np.sign(dt or 1),
             )
         return self._inertias[key]
 
@@ -125,8 +131,8 @@ class System:
             self._inverses[name].petscmat  # noqa: B018
         except ValueError as error:
             raise ValueError(
-                f"{name} must be finite and not negative, hold no derivative, and be integrated with dx_lumped(V) "
-                f"or ds_lumped(V). With it, the {error}"
+                f"{name} must be finite and not negative, hold no derivative, and be integrated with "
+                f"dx_lumped(V) or ds_lumped(V). With it, the {error}"
             ) from None
         return self._inverses[name]
 

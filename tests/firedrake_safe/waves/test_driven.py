@@ -6,7 +6,7 @@ from firedrake import *
 
 from firedrake_safe import Leapfrog, Probe, ds_lumped, dx_lumped, line_source, point_source
 from firedrake_safe.waves.signals import separate, value_of
-from helpers import crooked_mesh, cubical_mesh, l2_norm, random_function, rates, shake
+from helpers import crooked_mesh, cubical_mesh, l2_norm, random_function, rates
 
 
 def plane_mesh(cell, cells):
@@ -31,9 +31,13 @@ def test_order_two_with_losses_a_source_and_boundary_values(cell):
     damping = (1 + x) * inner(u, v) * dx_lumped(V) + 2 * inner(u, v) * ds_lumped(V)((2, 4))
     source = sum(
         replace(form, {u: field})
-        for form, field in zip([stiffness, damping, mass], [*exact, exact[0] - 10 * sin(3 * t) * first], strict=True)
+        for form, field in zip(
+            [stiffness, damping, mass], [*exact, exact[0] - 10 * sin(3 * t) * first], strict=True
+        )
     )
-    leapfrog = Leapfrog(mass, stiffness, source=source, damping=damping, bcs=DirichletBC(V, exact[0], (1, 3)), time=t)
+    leapfrog = Leapfrog(
+        mass, stiffness, source=source, damping=damping, bcs=DirichletBC(V, exact[0], (1, 3)), time=t
+    )
     errors = []
     for steps in (100, 200, 400):
         t.assign(0.2)
@@ -75,7 +79,11 @@ def test_losses_only_take_energy_at_the_step_of_the_lossless_problem(conductivit
     mass, stiffness = inner(u, v) * dx_lumped(V), curl(u) * curl(v) * dx
     damping = Constant(conductivity) * (x[0] * inner(u, v) * dx_lumped(V) + inner(u, v) * ds_lumped(V))
     dt = Leapfrog(mass, stiffness).largest_stable_step()
-    leapfrog, field, rate = Leapfrog(mass, stiffness, damping=damping), random_function(V), random_function(V, 1)
+    leapfrog, field, rate = (
+        Leapfrog(mass, stiffness, damping=damping),
+        random_function(V),
+        random_function(V, 1),
+    )
     assert leapfrog.largest_stable_step() == pytest.approx(dt, rel=1e-12)
     energies = [leapfrog.energy(field, rate, dt)]
     for _ in range(10):
@@ -105,7 +113,12 @@ def test_separating_time_and_place():
 def test_a_source_sees_the_middle_of_the_step_and_writes_through_kept_arrays():
     V, t = FunctionSpace(cubical_mesh("2D"), "LumpedE", 2), Constant(0)
     u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
-    mass, field, rate, current = inner(u, v) * dx_lumped(V), random_function(V), Function(V), random_function(V, 1)
+    mass, field, rate, current = (
+        inner(u, v) * dx_lumped(V),
+        random_function(V),
+        Function(V),
+        random_function(V, 1),
+    )
     dipole = point_source(V, (0.3, 0.4), (1, 2))
     volume = inner(cos(t) * current - field + sin(t * x[0]) * x, v) * dx(degree=4)
     leapfrog = Leapfrog(mass, Constant(0) * curl(u) * curl(v) * dx, source=volume + sin(t) * dipole, time=t)

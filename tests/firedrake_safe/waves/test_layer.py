@@ -46,10 +46,14 @@ def test_reflection(cell, degree, cells, angle):
     )
     x = (np.arange(cells // 4, 7 * cells // 8) + 0.4) / cells
     probe = Probe(V, np.column_stack([x, 0 * x + 0.2 / cells]))
-    values = amplitudes(leapfrog, probe, V, t, leapfrog.largest_stable_step(), 11 * float(width) + 8 / cosine)[:, 1]
+    values = amplitudes(
+        leapfrog, probe, V, t, leapfrog.largest_stable_step(), 11 * float(width) + 8 / cosine
+    )[:, 1]
 
     # Prony's method, since the discrete wave number is not quite the true one.
-    number = cells * np.arccos((np.vdot(values[1:-1], values[2:] + values[:-2]) / 2).real / np.vdot(values[1:-1], values[1:-1]).real)
+    number = cells * np.arccos(
+        (np.vdot(values[1:-1], values[2:] + values[:-2]) / 2).real / np.vdot(values[1:-1], values[1:-1]).real
+    )
     assert number == pytest.approx(2 * pi * cosine, rel=0.01)
     outgoing, reflected = np.linalg.lstsq(np.exp(1j * number * np.outer(x, [1, -1])), values)[0]
     print("reflection", cell, angle, abs(reflected / outgoing))
@@ -81,14 +85,22 @@ def test_a_dipole_in_open_space():
     k, r = 2 / dt * np.sin(pi * dt), np.linalg.norm(points - centre, axis=1, keepdims=True)
     along = (points - centre) * ((points - centre) @ moment)[:, None] / r**2
     near = (1 - 1j * k * r) / (k * r) ** 2
-    exact = 0.8 * np.sqrt(pi / 2) * np.exp(1j * k * r) / (4 * pi * r) * (moment - along + near * (3 * along - moment))
+    exact = (
+        0.8
+        * np.sqrt(pi / 2)
+        * np.exp(1j * k * r)
+        / (4 * pi * r)
+        * (moment - along + near * (3 * along - moment))
+    )
     print("dipole", np.abs(ours - exact).max() / np.abs(exact).max())
     assert np.abs(ours - exact).max() < 0.02 * np.abs(exact).max()
 
 
 def open_space(kind):
     if kind == "3D":
-        return FunctionSpace(shake(ExtrudedMesh(UnitSquareMesh(4, 4, quadrilateral=True), 4), 0.03), "LumpedE", 1)
+        return FunctionSpace(
+            shake(ExtrudedMesh(UnitSquareMesh(4, 4, quadrilateral=True), 4), 0.03), "LumpedE", 1
+        )
     if kind == "tetrahedra":
         return FunctionSpace(crooked_mesh(3, 3), "LumpedE", 1)
     return FunctionSpace(crooked_mesh(2, 8) if kind == "triangles" else cubical_mesh(kind, 4), "LumpedE", 2)

@@ -18,7 +18,11 @@ def mesh_of(kind, comm=COMM_WORLD):
         return shake(cubical_mesh("3D", comm=comm), 0.02)
     if kind == "sheared 3D":
         mesh = ExtrudedMesh(UnitSquareMesh(3, 3, quadrilateral=True, comm=comm), 2)
-        mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ [[1, 0.2, 0.1], [0, 1, 0.3], [0.1, 0, 2]]
+        mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ [
+            [1, 0.2, 0.1],
+            [0, 1, 0.3],
+            [0.1, 0, 2],
+        ]
         return mesh
     return cubical_mesh(kind, comm=comm)
 
@@ -89,7 +93,9 @@ def test_a_step_without_a_matrix(kind, family, degree, varies, monkeypatch):
 @pytest.mark.parallel([1, 3])
 def test_subdomains_rules_and_terms_that_need_a_matrix():
     mesh = cubical_mesh("2D")
-    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
     mesh = RelabeledMesh(mesh, [left, Function(left.function_space()).assign(1 - left)], [1, 2])
     V = FunctionSpace(mesh, "QtildeE", 2)
     (mass, varying), u, v = forms(V, measure=dx(1)), TrialFunction(V), TestFunction(V)
@@ -134,8 +140,13 @@ def test_steps_follow_writes_through_kept_arrays_unless_frozen():
     V = FunctionSpace(cubical_mesh("2D"), "QtildeE", 1)
     mass, stiffness = forms(V)
     damping = Constant(1e3) * forms(V)[0]
-    arrays = [f.dat.data for f in (*(form.coefficients()[0] for form in (mass, stiffness, damping)), V.mesh().coordinates)]
-    following, frozen = (Leapfrog(mass, stiffness, damping=damping, frozen=frozen) for frozen in (False, True))
+    arrays = [
+        f.dat.data
+        for f in (*(form.coefficients()[0] for form in (mass, stiffness, damping)), V.mesh().coordinates)
+    ]
+    following, frozen = (
+        Leapfrog(mass, stiffness, damping=damping, frozen=frozen) for frozen in (False, True)
+    )
     for array in arrays:
         array *= 1.01
         assert defect(mass, stiffness, damping=damping, leapfrog=following) < 1e-12
