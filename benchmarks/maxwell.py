@@ -1,21 +1,25 @@
 """One step for Maxwell's equations, at about a million unknowns in 3D.
 
 The vertices are moved at random, and the permittivity is a full tensor of its own in each cell. The step is
-timed beside two assembled sparse products, beside reading as many bytes as it holds, and on two ranks.
+timed beside two assembled sparse products, beside one reading of as many bytes as it holds, and on two ranks.
+Memory is the peak of the whole process. A run of 20 steps looks for changed coefficients only once.
 
-    python maxwell.py [products] [stream] [ranks]
+    python maxwell.py [DEGREE ...]
 """
 
+import json
+import resource
+import subprocess
+import sys
 import time
 
 import numpy as np
-from measuring import peak_megabytes
 
 CELLS = {1: 54, 2: 30, 3: 21, 4: 16}
 
 
 def cavity(degree, cells):
-    """Return the mass, the stiffness, the walls, and a pulse at rest."""
+    """Return the mass, the stiffness, the walls, and noise at rest."""
     import firedrake as fd
 
     from firedrake_safe import dx_lumped
@@ -43,6 +47,10 @@ def milliseconds(action, count):
     return 1000 * np.median(times[1:])
 
 
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def assembled(degree, cells):
     from firedrake import assemble
 
@@ -61,21 +69,48 @@ def assembled(degree, cells):
             velocity.axpy(-dt, acceleration)
             position.axpy(dt / 2, velocity)
 
-    return {"step": milliseconds(step, 9), "memory": peak_megabytes()}
+    return {"step": milliseconds(step, 9), "memory": megabytes()}
 
 
 def ours(degree, cells):
-
     from firedrake_safe import Leapfrog
 
     mass, stiffness, walls, field, rate = cavity(degree, cells)
-    V, leapfrog, dt = field.function_space(), Leapfrog(mass, stiffness, bcs=walls), 1e-4
+    leapfrog, dt = Leapfrog(mass, stiffness, bcs=walls), 1e-4
     result = {
-        "unknowns": V.dim(),
+        "unknowns": field.function_space().dim(),
         "step": milliseconds(lambda: leapfrog.step(field, rate, dt), 40),
-        "run": milliseconds(lambda: leapfrog.step(field, rate, dt, count=20), 5) / 20,
-        "memory": peak_megabytes(),
-        "bytes": leapfrog._system.bytes_of_a_step(),
+        "run": milliseconds(lambda: leapfrog.step(field, rate, dt, count=20), 7) / 20,
+        "memory": megabytes(),
     }
-    data = np.ones(result["bytes"] // 8)
+    (cells,), blocks = leapfrog._system._stiffness.terms, leapfrog._system.inertia(dt)._kept
+    arrays = cells._numbers, cells._weights, *blocks, *[field.dat.data_ro] * 3
+    data = np.ones(sum(array.nbytes for array in arrays) // 8)
     return result | {"stream": milliseconds(lambda: data @ data, 20)}
+
+
+def measure(method, degree, cells, ranks=1):
+    """In a process of its own, after one that has compiled the kernels."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    for size in 4, cells:
+        command = [*launcher, sys.executable, __file__, method, str(degree), str(size)]
+        printed = subprocess.check_output(command, text=True)
+    return json.loads(printed.splitlines()[0])
+
+
+if __name__ == "__main__" and sys.argv[1:2] in (["ours"], ["assembled"]):
+    print(json.dumps(globals()[sys.argv[1]](*map(int, sys.argv[2:]))))
+elif __name__ == "__main__":
+    print(
+        "degree  unknowns  ms: step, in a run, assembled  speed-up  over stream  2 ranks  MB: ours, assembled"
+    )
+    for degree in map(int, sys.argv[1:] or CELLS):
+        one, two = (measure("ours", degree, CELLS[degree], ranks) for ranks in (1, 2))
+        # At degree 4 the assembled matrix would take 10 GB.
+        peer = measure("assembled", degree, CELLS[degree]) if degree < 4 else dict.fromkeys(one, np.nan)
+        print(
+            f"{degree:6}{one['unknowns']:10}{one['step']:10.1f}{one['run']:10.1f}{peer['step']:11.1f}"
+            f"{peer['step'] / one['step']:10.1f}{one['step'] / one['stream']:13.1f}"
+            f"{one['step'] / two['step']:9.2f}{one['memory']:10.0f}{peer['memory']:11.0f}",
+            flush=True,
+        )

@@ -9,7 +9,7 @@ PETSc options pass through:  mpiexec -n 2 python darcy.py -lumped_ksp_monitor
 from drawing import OUTPUT, draw, figure
 from firedrake import *
 
-from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, lumped_mass
 
 mesh = RectangleMesh(120, 60, 200, 100, quadrilateral=True)  # in metres
 x, y = SpatialCoordinate(mesh)
@@ -26,11 +26,11 @@ K = Function(TensorFunctionSpace(mesh, "DQ", 0))
 K.interpolate(permeability / viscosity * (Identity(2) + 19 * outer(bedding, bedding)) / 20)
 well = Function(cells).interpolate(conditional((x - 120) ** 2 + (y - 66) ** 2 < 9, -2e-7, 0))
 
-S = FunctionSpace(mesh, "QtildeF", 2)
+S = FunctionSpace(mesh, "LumpedF", 2)
 W = S * FunctionSpace(mesh, "DQ", 1)
 (sigma, p), (tau, v) = TrialFunctions(W), TestFunctions(W)
 n = FacetNormal(mesh)
-a = inner(inv(K) * sigma, tau) * dx_lumped(S) + (div(sigma) * v - p * div(tau)) * dx
+a = lumped_mass(sigma, tau, coefficient=inv(K)) + (div(sigma) * v - p * div(tau)) * dx
 L = well * v * dx - 1e5 * dot(tau, n) * ds(1)  # One bar on the left, none on the right.
 sealed = DirichletBC(W.sub(0), 0, (3, 4))
 
@@ -52,9 +52,9 @@ PETSc.Sys.Print(f"Largest imbalance of a cell, over the inflow: {worst / inflow:
 
 box = (0, 200, 0, 100)
 with figure("darcy", columns=3, size=(12, 3.3)) as (left, middle, right):
-    draw(left, ln(permeability) / ln(10), mesh, box, "log₁₀ permeability in m²", cmap="copper")
-    draw(middle, p / 1e5, mesh, box, "pressure in bar", cmap="RdBu_r")
-    draw(right, sigma * 86400, mesh, box, "flux in m/day", vmax=0.06)
+    draw(left, ln(permeability) / ln(10), mesh, box, "permeability", label="log₁₀ m²", cmap="copper")
+    draw(middle, p / 1e5, mesh, box, "pressure", label="bar", cmap="RdBu_r")
+    draw(right, sigma * 86400, mesh, box, "flux", label="m/day", vmax=0.06)
 
 sigma.rename("flux")
 p.rename("pressure")

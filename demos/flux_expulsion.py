@@ -46,8 +46,7 @@ def advance(length, steps):
 with figure("flux_expulsion", columns=2, size=(8, 4.6)) as panels:
     for axes, length, title in zip(panels, (pi, 1000), ("after half a turn", "steady"), strict=True):
         advance(length, 10)
-        draw(axes, field, mesh, (-2, 2, -2, 2), f"B, {title}", cmap="viridis", vmin=0, vmax=3)
-        axes.set(xlabel="x", ylabel="y")
+        draw(axes, field, mesh, (-2, 2, -2, 2), title, label="|B|", vmin=0, vmax=3)
 
 # The mean field in the cylinder is (1 + Re D, −Im D).
 mean = [assemble(inside * component * dx) / assemble(inside * dx) for component in field]

@@ -11,7 +11,7 @@ from math import log2
 from drawing import OUTPUT, cut_out, draw, figure
 from firedrake import *
 
-from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped, harmonic_forms
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, harmonic_forms, lumped_mass
 
 
 def errors_on(cells, degree):
@@ -19,10 +19,10 @@ def errors_on(cells, degree):
     x, y = SpatialCoordinate(mesh)
     exact = sin(2 * pi * x) * sin(pi * y) * exp(x)
 
-    S = FunctionSpace(mesh, "QtildeF", degree)
+    S = FunctionSpace(mesh, "LumpedF", degree)
     W = S * FunctionSpace(mesh, "DQ", degree - 1)
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    a = inner(sigma, tau) * dx_lumped(S) + (div(sigma) * v - u * div(tau)) * dx
+    a = lumped_mass(sigma, tau) + (div(sigma) * v - u * div(tau)) * dx
     L = -div(grad(exact)) * v * dx(degree=2 * degree + 4)
 
     w = Function(W)
@@ -54,7 +54,7 @@ x, y = SpatialCoordinate(mesh)
 S, V = FunctionSpace(mesh, "Q", 2), FunctionSpace(mesh, "RTCE", 2)
 W = S * V
 (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-a = sigma * tau * dx_lumped(S) + (inner(grad(sigma), v) - inner(u, grad(tau)) + curl(u) * curl(v)) * dx
+a = lumped_mass(sigma, tau) + (inner(grad(sigma), v) - inner(u, grad(tau)) + curl(u) * curl(v)) * dx
 
 f = as_vector([1 - y, x * y - 1])
 harmonic = harmonic_forms(V)
@@ -76,7 +76,7 @@ PETSc.Sys.Print(
 with figure("hodge_laplace", columns=3, size=(12, 3.9)) as axes:
     titles = "first harmonic field", "second harmonic field", "u, orthogonal to both"
     for panel, field, title, top in zip(axes, [*harmonic, u], titles, (1.2, 1.2, None), strict=True):
-        draw(panel, field, mesh, (0, 3, 0, 2), title, vmin=0, vmax=top)
+        draw(panel, field, mesh, (0, 3, 0, 2), title, label="length", vmin=0, vmax=top)
 
 sigma.rename("sigma")
 u.rename("u")

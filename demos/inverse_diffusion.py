@@ -38,6 +38,6 @@ error = sqrt(assemble((found - truth) ** 2 * dx) / assemble(truth**2 * dx))
 PETSc.Sys.Print(f"Diffusion: relative error {error:.4f}")
 
 with figure("inverse_diffusion", columns=3, size=(10, 4)) as panels:
-    draw(panels[0], measured, mesh, (0, 1, 0, 1), "Measured concentration", cmap="magma")
-    draw(panels[1], truth, mesh, (0, 1, 0, 1), "True diffusion", vmin=0.1, vmax=0.3)
-    draw(panels[2], found, mesh, (0, 1, 0, 1), "Recovered diffusion", vmin=0.1, vmax=0.3)
+    draw(panels[0], measured, mesh, (0, 1, 0, 1), "measured", label="concentration", cmap="magma")
+    draw(panels[1], truth, mesh, (0, 1, 0, 1), "true", label="diffusion", vmin=0.1, vmax=0.3)
+    draw(panels[2], found, mesh, (0, 1, 0, 1), "recovered", label="diffusion", vmin=0.1, vmax=0.3)

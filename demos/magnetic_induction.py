@@ -45,6 +45,16 @@ with figure("magnetic_induction", columns=2, size=(8, 4.6)) as panels:
         squares = [assemble(inner(f, f) * dx(degree=6)) for f in (error, loop(-0.4))]
         title = f"{field.name()}: relative error {(squares[0] / squares[1]) ** 0.5:.3g}"
         PETSc.Sys.Print(title)
-        draw(axes, sqrt(inner(field, field)), mesh, (-1, 1, -1, 1), title, cmap="magma", vmin=0, vmax=1.2)
+        draw(
+            axes,
+            sqrt(inner(field, field)),
+            mesh,
+            (-1, 1, -1, 1),
+            title,
+            label="|B|",
+            cmap="magma",
+            vmin=0,
+            vmax=1.2,
+        )
 
 VTKFile(str(OUTPUT / "magnetic_induction.pvd")).write(*fields)

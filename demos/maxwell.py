@@ -19,7 +19,7 @@ square = RectangleMesh(40, 40, 1, 1, originX=-1, originY=-1, quadrilateral=True)
 mesh = cut_out(square, lambda x, y: And(x > 0, y < 0))
 x, y = SpatialCoordinate(mesh)
 
-V = FunctionSpace(mesh, "QtildeE", 2)
+V = FunctionSpace(mesh, "LumpedE", 2)
 u, v = TrialFunction(V), TestFunction(V)
 leapfrog = Leapfrog(inner(u, v) * dx_lumped(V), curl(u) * curl(v) * dx, bcs=DirichletBC(V, 0, "on_boundary"))
 dt = leapfrog.largest_stable_step()
@@ -46,10 +46,20 @@ PETSc.Sys.Print(f"{len(signal)} steps of {dt:.6f}; the energy moved by {np.ptp(e
 PETSc.Sys.Print("Resonances found:", peaks.round(3), "and published:", RESONANCES.round(3))
 
 with figure("maxwell", columns=2, size=(9, 4.4)) as (left, right):
-    draw(left, curl(snapshot), mesh, (-1, 1, -1, 1), "curl E at t = 0.9", cmap="RdBu_r", vmin=-4, vmax=4)
+    draw(
+        left,
+        curl(snapshot),
+        mesh,
+        (-1, 1, -1, 1),
+        "the pulse at t = 0.9",
+        label="curl E",
+        cmap="RdBu_r",
+        vmin=-4,
+        vmax=4,
+    )
     right.vlines(RESONANCES, 0, 1.05, color="lightgrey", linewidth=4, label="published")
     right.plot(frequencies, spectrum / spectrum.max(), label="at the probe")
-    right.set(title="spectrum", xlabel="angular frequency")
+    right.set(title="spectrum", xlabel="angular frequency", ylabel="amplitude")
     right.legend()
 
 VTKFile(str(OUTPUT / "maxwell.pvd")).write(snapshot)

@@ -68,5 +68,12 @@ with figure("roberts_dynamo", columns=2, size=(9, 4.6)) as (curve, picture):
     curve.semilogx(reynolds_numbers, rates, "o", label=f"N1curl2 on {cells} × {cells} × 8 boxes")
     curve.set(xlabel="magnetic Reynolds number", ylabel="growth rate")
     curve.legend()
-    draw(picture, strength, plane, (0, 2 * pi, 0, 2 * pi), f"|B| at z = 1, Rm = {reynolds:g}", cmap="magma")
-    picture.set(xlabel="x", ylabel="y")
+    draw(
+        picture,
+        strength,
+        plane,
+        (0, 2 * pi, 0, 2 * pi),
+        f"z = 1, Rm = {reynolds:g}",
+        label="|B|",
+        cmap="magma",
+    )

@@ -27,13 +27,13 @@ with figure("spacetime", columns=3, size=(11, 4.5)) as (history, *snapshots):
         )
     )
     on_cut = Function(FunctionSpace(cut, "CG", 1)).interpolate(u)
-    draw(history, Function(plane, val=on_cut.dat), plane.mesh(), (0, 1, 0, 1), "y = 1/2")
-    history.set(xlabel="t", ylabel="x")
+    draw(
+        history, Function(plane, val=on_cut.dat), plane.mesh(), (0, 1, 0, 1), "y = 1/2", label="u", names="tx"
+    )
     for axes, instant in zip(snapshots, (3 / 4, 11 / 12), strict=True):
         snapshot = time_slice(u, instant, plane)
         centre = assemble(first * snapshot * dx) / assemble(snapshot * dx)
         PETSc.Sys.Print(f"t = {instant:.3f}: the centre of mass is at x = {centre:.3f}")
-        draw(axes, snapshot, plane.mesh(), (0, 1, 0, 1), f"t = {instant:.3f}")
-        axes.set(xlabel="x", ylabel="y")
+        draw(axes, snapshot, plane.mesh(), (0, 1, 0, 1), f"t = {instant:.3f}", label="u")
 
 VTKFile(str(OUTPUT / "spacetime.pvd")).write(u)

@@ -1,6 +1,6 @@
 """A tracer carried past a lens of clay by a Darcy flux, stepped in time with Irksome.
 
-The flux is in "QtildeF" and the tracer in Q1, with the fitted flux, a lumped mass and implicit Euler.
+The flux is in "LumpedF" and the tracer in Q1, with the fitted flux, a lumped mass and implicit Euler.
 The concentration stays between 0 and 1, and what is in the rock is what came in less what went out.
 
     mpiexec -n 2 python tracer.py
@@ -10,7 +10,7 @@ from drawing import OUTPUT, draw, figure
 from firedrake import *
 from irksome import BackwardEuler, Dt, TimeStepper
 
-from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped, safe_form
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped, lumped_mass, safe_form
 
 mesh = RectangleMesh(80, 40, 2, 1, quadrilateral=True)
 x, y = SpatialCoordinate(mesh)
@@ -19,10 +19,10 @@ clay = ((x - 0.8) / 0.15) ** 2 + ((y - 0.45) / 0.25) ** 2 < 1
 permeability = Function(FunctionSpace(mesh, "DQ", 0)).interpolate(conditional(clay, 1e-4, 1))
 
 # Water enters on the left (1) with speed 1, and leaves on the right (2).
-S = FunctionSpace(mesh, "QtildeF", 1)
+S = FunctionSpace(mesh, "LumpedF", 1)
 W = S * FunctionSpace(mesh, "DQ", 0)
 (sigma, p), (tau, q) = TrialFunctions(W), TestFunctions(W)
-a = inner(sigma, tau) / permeability * dx_lumped(S) + (div(sigma) * q - p * div(tau)) * dx
+a = lumped_mass(sigma, tau, coefficient=1 / permeability) + (div(sigma) * q - p * div(tau)) * dx
 flow = Function(W)
 solve(
     a == Constant(0) * q * dx,
@@ -58,8 +58,18 @@ PETSc.Sys.Print(f"Concentration: min {lowest:.12f}, max {highest:.12f}")
 PETSc.Sys.Print(f"Tracer: in {entered:.12f}, out {left_the_rock:.12f}, stored {stored:.12f}")
 
 with figure("tracer", columns=3, size=(12, 3.3)) as (first, *others):
-    draw(first, flux, mesh, (0, 2, 0, 1), "Darcy flux")
+    draw(first, flux, mesh, (0, 2, 0, 1), "Darcy flux", label="speed")
     for axes, (time, snapshot) in zip(others, snapshots, strict=True):
-        draw(axes, snapshot, mesh, (0, 2, 0, 1), f"tracer at t = {time:.2f}", cmap="magma", vmin=0, vmax=1)
+        draw(
+            axes,
+            snapshot,
+            mesh,
+            (0, 2, 0, 1),
+            f"tracer at t = {time:.2f}",
+            label="concentration",
+            cmap="magma",
+            vmin=0,
+            vmax=1,
+        )
 
 VTKFile(str(OUTPUT / "tracer.pvd")).write(c)

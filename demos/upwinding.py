@@ -18,7 +18,16 @@ with figure("upwinded_basis", columns=4, size=(12, 3.6)) as panels:
         function = Function(fine)
         with hat.dat.vec_ro as weights, function.dat.vec_wo as values:
             columns.mult(weights, values)
-        draw(axes, function, meshes[-1], square, f"Péclet number {peclet}", vmin=0, vmax=1)
+        draw(
+            axes,
+            function,
+            meshes[-1],
+            square,
+            f"Péclet number {peclet}",
+            label="test function",
+            vmin=0,
+            vmax=1,
+        )
 
 # −α Δu + b·∇u = 1, with u = 0 on the boundary. The solution lies between 0 and 1.
 diffusion = Constant(0.006)
@@ -45,4 +54,4 @@ with figure("upwinded_solution", columns=2, size=(8, 4.8)) as panels:
         with solution.dat.vec_ro as values:
             title = f"{name}: min {values.min()[1]:z.3f}, max {values.max()[1]:.3f}"
         PETSc.Sys.Print(title)
-        draw(axes, solution, meshes[0], square, title, vmin=0, vmax=1.5)
+        draw(axes, solution, meshes[0], square, title, label="u", vmin=0, vmax=1.5)

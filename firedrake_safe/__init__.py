@@ -15,6 +15,7 @@ from firedrake_safe.solvers.low_order import LowOrderPC
 from firedrake_safe.solvers.options import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,
+    INDUCTION_PARAMETERS,
     RECIRCULATING_PARAMETERS,
     STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
@@ -38,6 +39,7 @@ __all__ = [
     "BoundsLimiter",
     "EAFE_PARAMETERS",
     "HIGH_ORDER_PARAMETERS",
+    "INDUCTION_PARAMETERS",
     "LUMPED_SCHUR_PARAMETERS",
     "Leapfrog",
     "LowOrderPC",

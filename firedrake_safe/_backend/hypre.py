@@ -1,5 +1,8 @@
 """Whether PETSc has hypre, and the settings of BoomerAMG that our solvers start from."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from firedrake.petsc import PETSc
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
@@ -19,3 +22,16 @@ SYMMETRIC_BOOMERAMG = BOOMERAMG | {
     "pc_hypre_boomeramg_relax_type_coarse": "l1scaled-SOR/Jacobi",
     "pc_hypre_boomeramg_grid_sweeps_coarse": 4,
 }
+
+
+@contextmanager
+def defaults_in(options: PETSc.Options, defaults: dict) -> Iterator[None]:
+    """Set those of our options that the user has not, and take them out again."""
+    added = [name for name in defaults if name not in options]
+    try:
+        for name in added:
+            options[name] = defaults[name]
+        yield
+    finally:
+        for name in added:
+            del options[name]

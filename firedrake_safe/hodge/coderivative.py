@@ -21,8 +21,8 @@ def coderivative(u: Expr, V: WithGeometry, *, bcs: Conditions = None) -> Functio
     u
         A Function or a UFL expression.
     V
-        A space that `dx_lumped` accepts, which decides d. For "QtildeF" it is div, and σ ≈ −grad u.
-        For "QtildeE" it is curl, and σ ≈ curl u. For "Q" it is grad, and σ ≈ −div u; but if u is a
+        A space that `dx_lumped` accepts, which decides d. For "LumpedF" it is div, and σ ≈ −grad u.
+        For "LumpedE" it is curl, and σ ≈ curl u. For "Q" it is grad, and σ ≈ −div u; but if u is a
         Function in an H(div) space in two dimensions it is curl, and σ ≈ curl u.
     bcs
         Essential conditions on σ. Without them, the boundary term that the identity leaves out is
@@ -33,6 +33,8 @@ def coderivative(u: Expr, V: WithGeometry, *, bcs: Conditions = None) -> Functio
         u = ufl.as_ufl(u)
     except ValueError:
         raise TypeError(f"u must be a Function or a UFL expression, not {type(u).__name__}.") from None
+    if any(V.mesh().unique() not in domain.meshes for domain in ufl.domain.extract_domains(u)):
+        raise ValueError("u lives on another mesh than V; interpolate it onto the mesh of V.")
     sigma, tau = TrialFunction(V), TestFunction(V)
     derivative = exterior_derivative(tau, into_hdiv=_is_in_hdiv(u))
     if u.ufl_shape != derivative.ufl_shape:

@@ -143,10 +143,10 @@ def _space_below(V: WithGeometry) -> WithGeometry | None:
     if V.boundary_set:
         raise ValueError("V is a restricted space; pass the whole one, and its boundary ids as essential.")
     mesh, element = V.mesh(), V.ufl_element()
-    if element.family() in ("QtildeE", "QtildeF"):
+    if element.family() in ("QtildeE", "QtildeF", "LumpedE", "LumpedF"):
         raise ValueError(
             f"V is a {element.family()} space, which is that of σ and would have spurious harmonic forms. "
-            "Pass the space of u: RTCE, RTCF, NCE, NCF or DQ."
+            "Pass the space of u: RTCE, RTCF, NCE, NCF or DQ; on simplices N1curl, RT or DG."
         )
     dimension, form_degree = mesh.topological_dimension, V.finat_element.formdegree
     if is_cube(mesh.ufl_cell()) and dimension > 1:

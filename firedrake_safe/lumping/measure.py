@@ -49,7 +49,7 @@ def dx_lumped(V: WithGeometry) -> ufl.Measure:
     if family in ("LumpedE", "LumpedF"):
         reference = create_element(element).fiat_equivalent
         rule = _Rule(PointSet(reference.points), reference.weights, reference.ref_el)
-        return ufl.dx(domain=V.mesh().unique(), scheme=rule)
+        return ufl.dx(domain=V.mesh().unique(), scheme=rule, degree=degree)
     at_lobatto_points = variants(element) <= {"spectral", "gll", "point"} or (
         variants(element) == {"equispaced"} and degree <= 2
     )

@@ -2,5 +2,6 @@
 
 from firedrake_safe._backend.hypre import BOOMERAMG
 from firedrake_safe.solvers.fallbacks import DirectIfSlowPC, RecirculatingPC, WithoutHyprePC
+from firedrake_safe.solvers.induction import AuxiliarySpacePC
 
-__all__ = ["BOOMERAMG", "DirectIfSlowPC", "RecirculatingPC", "WithoutHyprePC"]
+__all__ = ["AuxiliarySpacePC", "BOOMERAMG", "DirectIfSlowPC", "RecirculatingPC", "WithoutHyprePC"]

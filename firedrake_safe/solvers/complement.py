@@ -62,12 +62,17 @@ class Complement:
         if V.value_shape:
             fields = [fields[0] * Constant(unit.reshape(V.value_shape)) for unit in np.eye(V.value_size)]
         prolongations = [assemble(interpolate(field, V), mat_type="aij").petscmat for field in fields]
-        # The row of an essential condition is the identity's, on a scale unrelated to the others.
-        coupled = schur.getDiagonal()
-        coupled.array[:] = (coupled.array_r != 1) | (schur.getRowSum().array_r != 1)
+        coupled = coupled_rows(schur)
         for prolongation in prolongations:
             prolongation.diagonalScale(coupled)
         return [(prolongation, schur.ptap(prolongation)) for prolongation in prolongations]
+
+
+def coupled_rows(matrix: PETSc.Mat) -> PETSc.Vec:
+    """Return 0 for the rows of essential conditions, whose scale is unrelated to the others', and else 1."""
+    coupled = matrix.getDiagonal()
+    coupled.array[:] = (coupled.array_r != 1) | (matrix.getRowSum().array_r != 1)
+    return coupled
 
 
 def transposed_product(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:

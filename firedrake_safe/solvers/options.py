@@ -72,6 +72,14 @@ STREAMLINE_PARAMETERS = _if_hypre(
     }
 )
 
+INDUCTION_PARAMETERS = _if_hypre(
+    {
+        "ksp_gmres_restart": 100,
+        "pc_type": "python",
+        "pc_python_type": "firedrake_safe.solvers.AuxiliarySpacePC",
+    }
+)
+
 # For N1curl and RT on a MeshHierarchy. The patches around vertices hold the kernels of curl and div.
 VECTOR_PARAMETERS = {
     "ksp_type": "fgmres",

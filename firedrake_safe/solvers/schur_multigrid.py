@@ -9,7 +9,7 @@ import warnings
 
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.hypre import HAS_HYPRE, SYMMETRIC_BOOMERAMG
+from firedrake_safe._backend.hypre import HAS_HYPRE, SYMMETRIC_BOOMERAMG, defaults_in
 from firedrake_safe.solvers.complement import Complement
 
 TWO_LEVELS = {
@@ -48,17 +48,11 @@ def schur_solver(schur: Complement, prefix: str) -> PETSc.KSP:
     ksp = PETSc.KSP().create(schur.space.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(schur.operator, schur.entries)
-    added = [name for name in defaults if name not in options]
-    try:
-        for name in added:
-            options[name] = defaults[name]
+    with defaults_in(options, defaults):
         ksp.setFromOptions()
         if two_levels:
             _add_coarse_level(ksp.pc, schur)
         ksp.setUp()
-    finally:
-        for name in added:
-            del options[name]
     return ksp
 
 

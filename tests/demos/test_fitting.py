@@ -12,6 +12,20 @@ def test_magnetic_induction(tmp_path):
     assert (tmp_path / "output" / "magnetic_induction.png").exists()
 
 
+def test_flux_expulsion(tmp_path):
+    printed = run_script("demos/flux_expulsion.py", directory=tmp_path)
+    assert complex(re.search(r"dipole (.*?),", printed)[1]) == pytest.approx(-0.858375 - 0.131248j, rel=0.01)
+    assert (tmp_path / "output" / "flux_expulsion.png").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_roberts_dynamo(tmp_path, ranks):
+    printed = run_script("demos/roberts_dynamo.py", directory=tmp_path, ranks=ranks)
+    ours, fourier = map(float, re.search(r"growth rate (.*), Fourier (.*)", printed).groups())
+    assert fourier == pytest.approx(0.082135, abs=1e-6) and ours == pytest.approx(fourier, rel=0.01)
+    assert (tmp_path / "output" / "roberts_dynamo.png").exists()
+
+
 def test_spacetime(tmp_path):
     printed = run_script("demos/spacetime.py", directory=tmp_path)
     low, high = map(float, re.search(r"min (.*), max (.*)", printed).groups())

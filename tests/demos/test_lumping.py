@@ -44,3 +44,20 @@ def test_tracer(tmp_path):
     assert entered == pytest.approx(0.5 * 0.6) == left + stored
     assert np.abs(entered - left - stored).max() < 1e-11 and left.min() > 0.001
     assert stored[0] == pytest.approx(stored[1], rel=1e-9)
+
+
+def test_spe10(tmp_path):
+    printed = run_script("demos/spe10.py", directory=tmp_path)
+    table = np.loadtxt(re.findall(r"^ +\d +\d .*", printed, re.MULTILINE))[:, 2:]
+    # On the data's own cells, degree 1 is the scheme of two-point fluxes.
+    assert table[0] == pytest.approx([79.999, 96.824], abs=1e-3)
+    assert (np.diff(table[:3], axis=0) > 0).all() and 87.9 < table[-1, 0] < 95.9
+    assert "Tracer: min 0.000, max 1.000" in printed
+    assert float(re.search(r"Stored over injected: (.*)", printed)[1]) == pytest.approx(1, abs=1e-6)
+    assert (tmp_path / "output" / "spe10.png").exists()
+
+
+def test_scattering(tmp_path):
+    printed = run_script("demos/scattering.py", directory=tmp_path)
+    assert float(re.search(r"Mie's series: (.*)", printed)[1]) < 0.01
+    assert (tmp_path / "output" / "scattering.png").exists()

@@ -4,7 +4,7 @@ from firedrake import *
 
 from benchmarks.hodge_laplace import box, errors_and_iterations
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, coderivative, dx_lumped, harmonic_forms
-from helpers import cubical_mesh, grid_without, l2_norm, rates, shake
+from helpers import crooked_mesh, cubical_mesh, grid_without, l2_norm, rates, shake
 
 TWO_HOLES = [np.s_[1:3, 1:3], np.s_[4:5, 3:5]]
 
@@ -25,6 +25,27 @@ def test_order_r_with_flat_iteration_counts(dimension, form_degree, degree):
     results = np.array([errors_and_iterations(mesh, form_degree, degree) for mesh in meshes])
     assert rates(results[:, :2]).min() > degree - 0.1
     assert results[1, 2] <= min(results[0, 2] + 4, 25)
+
+
+@pytest.mark.parametrize(
+    "dimension, form_degree, degree", [(2, 1, 1), (2, 1, 2), (3, 1, 1), (3, 2, 1), (3, 2, 2)]
+)
+def test_order_r_on_simplices(dimension, form_degree, degree):
+    sizes = (16, 32) if dimension == 2 else (8 // degree, 16 // degree)
+    results = [errors_and_iterations(box(dimension, n, "simplices"), form_degree, degree) for n in sizes]
+    print(results)
+    assert rates(np.array(results)[:, :2]).min() > degree - 0.2
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_coderivative_on_triangles(degree):
+    errors = []
+    for cells in (16, 32):
+        mesh = crooked_mesh(2, cells)
+        p = np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)])
+        errors.append(l2_norm(coderivative(p, FunctionSpace(mesh, "LumpedF", degree)) + grad(p)))
+    assert rates(errors) > degree - 0.15
 
 
 @pytest.mark.parallel([1, 3])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 
+from benchmarks import induction_step
 from benchmarks.iterations import FLOWS, iteration_counts, unit_box
 from firedrake_safe import (
     EAFE_PARAMETERS,
@@ -116,3 +117,9 @@ def test_spacetime(scheme):
     solver = LinearVariationalSolver(problem, solver_parameters=EAFE_PARAMETERS)
     solver.solve()
     assert solver.snes.ksp.getIterationNumber() <= 10
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree, cells, walls", [(1, 8, True), (1, 16, True), (1, 8, False), (2, 4, True)])
+def test_a_step_of_induction(degree, cells, walls):
+    assert max(induction_step.iteration_counts(crooked_mesh(3, cells), cells, degree, walls)[1]) <= 30

@@ -206,3 +206,26 @@ def test_a_single_closed_cell_leaves_ranks_empty():
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=W.comm)])
     w = darcy.solve(bcs=bc, nullspace=nullspace)
     assert assemble(action(darcy.a, w) - darcy.load, bcs=bc).dat.norm < 1e-8 * assemble(darcy.load).dat.norm
+
+
+@pytest.mark.parallel([1, 3])
+def test_walls_all_round_and_sources_that_do_not_balance():
+    darcy = Darcy(cubical_mesh("2D"))
+    darcy.load += TestFunctions(darcy.W)[1] * dx(degree=4)
+    with pytest.raises(PETSc.Error) as raised:
+        darcy.solve(bcs=DirichletBC(darcy.W.sub(0), 0, "on_boundary"))
+    last_line = raised.value.__notes__[-1]
+    assert all(words in last_line for words in ("only up to a constant", "do not balance", "pass nullspace"))
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_kept_solver_follows_writes_through_a_kept_array():
+    darcy = Darcy(cubical_mesh("2D"))
+    values, solver = darcy.permeability.dat.data, darcy.solver(LUMPED_SCHUR_PARAMETERS)
+    solver.solve()
+    solver.solve()
+    values[:] = 3
+    solver.solve()
+    kept = darcy.w
+    darcy.permeability.assign(3)
+    assert distance(kept, darcy.direct()) < 1e-8

@@ -1,0 +1,68 @@
+"""Water and a tracer flow through real rock, whose permeability spans seven orders of magnitude.
+
+The data are layer 85 of model 2 in M. A. Christie and M. J. Blunt, "Tenth SPE comparative solution project:
+a comparison of upscaling techniques" (2001). Lengths are in feet, and permeabilities in millidarcy.
+
+    mpiexec -n 2 python spe10.py
+"""
+
+from pathlib import Path
+
+import numpy as np
+from drawing import draw, figure
+from firedrake import *
+
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, BoundsLimiter, lumped_mass, safe_form
+
+LAYER = np.loadtxt(Path(__file__).parent / "data" / "spe10_layer85.txt")
+SIZE = (1200, 2200)
+
+
+def flow(axis, refinement, degree):
+    """Drop the pressure by 1 along an axis. Return the flux, the permeability, and its effective value."""
+    mesh = RectangleMesh(60 * refinement, 220 * refinement, *SIZE, quadrilateral=True)
+    centres = Function(VectorFunctionSpace(mesh, "DQ", 0)).interpolate(SpatialCoordinate(mesh))
+    columns, rows = (centres.dat.data_ro // (20, 10)).astype(int).T
+    permeability = Function(FunctionSpace(mesh, "DQ", 0))
+    permeability.dat.data[:] = LAYER[rows, columns]
+
+    W = FunctionSpace(mesh, "LumpedF", degree) * FunctionSpace(mesh, "DQ", degree - 1)
+    (sigma, p), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
+    a = lumped_mass(sigma, tau, coefficient=1 / permeability) + (div(sigma) * v - p * div(tau)) * dx
+    inlet, walls = (1, (3, 4)) if axis == 0 else (3, (1, 2))
+    L = -dot(tau, FacetNormal(mesh)) * ds(inlet)
+    options = LUMPED_SCHUR_PARAMETERS | {"lumped_ksp_rtol": 1e-13}
+    solve(a == L, w, bcs=DirichletBC(W.sub(0), 0, walls), solver_parameters=options, options_prefix="")
+    return w.sub(0), permeability, assemble(L(w)) * SIZE[axis] / SIZE[1 - axis]
+
+
+PETSc.Sys.Print("degree  refinement  effective permeability along x, y")
+for degree, refinement in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
+    (*_, along_x), (flux, permeability, along_y) = (flow(axis, refinement, degree) for axis in (0, 1))
+    PETSc.Sys.Print(f"{degree:6} {refinement:11} {along_x:12.3f} {along_y:9.3f}")
+
+# A fifteenth of the pore volume is injected along y. The unknown is the value at the middle of a step.
+mesh, porosity, steps = flux.function_space().mesh(), Constant(0.2), 100
+injected = float(porosity) * SIZE[0] * SIZE[1] / 15
+dt = Constant(injected / (along_y * SIZE[0] / SIZE[1]) / steps)
+V = FunctionSpace(mesh, "Q", 1)
+u, v, tracer, middle = TrialFunction(V), TestFunction(V), Function(V), Function(V)
+change = porosity * (u - tracer) / (dt / 2)
+F = safe_form(u, v, diffusion=0, velocity=flux, source=-change, inflow={(3, 4): 1}, scheme="streamline")
+solver = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), middle, constant_jacobian=True))
+limiter = BoundsLimiter(V, lower=0, upper=1, weight=porosity)
+for _ in range(steps):
+    solver.solve()
+    limiter.apply(tracer.assign(2 * middle - tracer))
+
+with tracer.dat.vec_ro as values:
+    PETSc.Sys.Print(f"Tracer: min {values.min()[1]:.3f}, max {values.max()[1]:.3f}")
+PETSc.Sys.Print(f"Stored over injected: {assemble(porosity * tracer * dx) / injected:.10f}")
+
+box = (0, SIZE[0], 0, SIZE[1])
+with figure("spe10", columns=3, size=(10, 6.2)) as (left, centre, right):
+    draw(left, ln(permeability) / ln(10), mesh, box, "permeability", label="log₁₀ mD", cmap="copper")
+    draw(
+        centre, sqrt(dot(flux, flux)) * SIZE[1] / along_y, mesh, box, "speed", label="over the mean", vmax=10
+    )
+    draw(right, tracer, mesh, box, "tracer", label="concentration", cmap="magma")
