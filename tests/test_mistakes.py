@@ -52,7 +52,7 @@ def mistakes(name, good):
     if name in ("diffusion", "velocity", "reaction", "source", "initial", "lower", "upper", "weight", "f"):
         yield "NaN", (np.nan * np.array(good)).tolist()
         yield "a wrong shape", (1, 2, 3)
-        yield "another mesh", Function(other) * as_tensor(good or 1)
+        yield "another mesh", Function(other) * Constant(good or 1)
     elif name in ("outflow", "boundary"):
         yield "no such id", 7
     elif name in ("inflow", "boundary_values"):

@@ -47,7 +47,7 @@ def _locate(
     if not len(found := np.flatnonzero(cells >= 0)):
         return cells, places, distances
     X, n = mesh.coordinates.function_space(), mesh.topological_dimension
-    element = X.finat_element.base_element.fiat_equivalent
+    element = X.finat_element.fiat_equivalent
     shares = element.tabulate(0, places[found, :n])[(0,) * n]
     coordinates = mesh.coordinates.dat._data.reshape(-1, mesh.geometric_dimension)
     nodes = coordinates[nodes_of_cells(X, halo=True)[cells[found]]]

@@ -67,7 +67,7 @@ def _mean_jacobian(mesh: MeshGeometry) -> Expr:
     slopes = np.array(list(product((-1, 1), repeat=n))) / 2 ** (n - 1)
     vertices = ufl.classes.CellVertices(mesh)
     # Differences, as a sum of the vertices themselves would lose digits far from the origin.
-    edges = ufl.as_matrix([vertices[i, :] - vertices[0, :] for i in range(1, 2**n)])
+    edges = ufl.as_tensor([vertices[i, :] - vertices[0, :] for i in range(1, 2**n)])
     return edges.T * ufl.as_matrix(slopes[1:].tolist())
 
 

@@ -18,9 +18,9 @@ from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import Space, check_mesh, space_of
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
+from firedrake_safe.spacetime.fitting import fitted_flux
 from firedrake_safe.transport.boundary_terms import outflow_form
 from firedrake_safe.transport.edge_flux import edge_averaged
-from firedrake_safe.transport.form import safe_form
 from firedrake_safe.transport.schemes import FITTED_SCHEMES, SCHEMES, choose_scheme
 from firedrake_safe.transport.streamline import stabilising_flux
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE
@@ -85,7 +85,7 @@ def spacetime_form(
     elif choose_scheme(scheme, space) == "eafe":
         form = _eafe_form(u, v, space, equation, epsilon)
     else:
-        form = _fitted_form(u, v, equation, scheme, epsilon)
+        form = _fitted_form(u, v, space, equation, scheme, epsilon)
 
     # The final time is where the normal points along time, once time is rescaled to the size of space.
     normal, speed = ufl.FacetNormal(mesh), Constant((high - low)[:-1].max() / (high - low)[-1])
@@ -121,10 +121,10 @@ def _streamline_form(u: Expr, v: Expr, equation: Equation, streamline_time: Expr
     return (ufl.dot(flux, ufl.grad(v)) + local * v) * ufl.dx
 
 
-def _fitted_form(u: Expr, v: Expr, equation: Equation, scheme: str, time_diffusion: Expr) -> ufl.Form:
-    diffusion = _with_time(equation.diffusion, time_diffusion)
-    form = safe_form(u, v, diffusion=diffusion, velocity=(*equation.velocity, 1), scheme=scheme)
-    return form + (equation.reaction * u - equation.source) * v * ufl.dx
+def _fitted_form(u: Expr, v: Expr, space: Space, equation: Equation, scheme: str, epsilon: Expr) -> ufl.Form:
+    diffusion, velocity = _with_time(equation.diffusion, epsilon), ufl.as_vector([*equation.velocity, 1])
+    flux = fitted_flux(u, space, diffusion, velocity, trimmed=scheme == "trimmed")
+    return ufl.dot(flux, ufl.grad(v)) * ufl.dx + (equation.reaction * u - equation.source) * v * ufl.dx
 
 
 def _eafe_form(u: Expr, v: Expr, space: Space, equation: Equation, time_diffusion: Expr) -> ufl.Form:

@@ -1,7 +1,7 @@
 """Cut a space-time solution at one time, and march a space-time mesh through a long interval."""
 
 from collections.abc import Callable, Iterator
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from firedrake import Constant, Function, PointEvaluator, ProgressBar, SpatialCoordinate, VectorFunctionSpace
@@ -36,6 +36,8 @@ def time_slice(u: Function, time: float | Constant, V: WithGeometry) -> Function
         raise ValueError(
             "V must be a FunctionSpace on a mesh of space alone, with one coordinate less than u's."
         )
+    if not isinstance(time, Real | Constant):
+        raise TypeError(f"time must be a number or a Constant, not {time!r}.")
     time = float(time)
     low, high = (bound[-1] for bound in bounding_box(mesh))
     if not low - ROUND_OFF * (high - low) <= time <= high + ROUND_OFF * (high - low):

@@ -36,7 +36,8 @@ class BoundaryNormals(Function):
             return
         sides = ["ds_v", *([] if mesh.extruded_periodic else ["ds_b", "ds_t"])] if mesh.extruded else ["ds"]
         integrand = ufl.inner(ufl.outer(normal, normal), TestFunction(space))
-        sums = assemble(sum(integrand * ufl.Measure(side)(degree=1) for side in sides)).dat.data_ro
+        # With one point on a facet, Firedrake's kernel for unstructured hexahedra does not compile.
+        sums = assemble(sum(integrand * ufl.Measure(side)(degree=2) for side in sides)).dat.data_ro
         sums = sums.reshape(-1, *space.value_shape)
         # A hat function leaves round-off on the facets that it does not touch.
         touches = boundary_vertex_indicator(mesh).dat.data_ro[:, None, None] > 0

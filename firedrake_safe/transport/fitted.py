@@ -19,12 +19,10 @@ from firedrake_safe._arguments.cell_means import cell_mean, unrolled_cell_mean
 from firedrake_safe._backend.reference_derivatives import reference_derivative
 from firedrake_safe.transport.cellwise import cell_values
 from firedrake_safe.transport.equation import Equation
-from firedrake_safe.transport.peclet import LARGEST_PECLET, TINY, Peclet, default_cap
+from firedrake_safe.transport.peclet import LARGEST_PECLET, Peclet
 from firedrake_safe.transport.remainder import remainders
 
-# In units of |b|h. Vector fields need them to outweigh a part of Galerkin's form that has no sign.
-SCALAR_VISCOSITY = Constant(0.02)
-VECTOR_VISCOSITY = Constant(0.08)
+# In units of |b|h.
 JUMP_VISCOSITY = Constant(0.5)
 
 
@@ -37,19 +35,16 @@ def form(equation: Equation, v: Expr, dx: ufl.Measure, *, trimmed: bool, cap: fl
     return result + equation.local_form(v, dx)
 
 
-def flux(equation: Equation, *, trimmed: bool, cap: float) -> Expr:
+def flux(equation: Equation, *, trimmed: bool, cap: float, rule: type[Peclet] = Peclet) -> Expr:
     """Return α du − b ∧ u + p α (I − Π_w)(θ ∧ u) + (1 − p) ν (I − P) du.
 
     Here θ = α⁻¹b is taken from the cell means, p is the share of the published flux, ν a multiple of |b|h,
-    and P projects onto the degrees below r − 1.
+    and P projects onto the degrees below r − 1. The `rule` decides on θ, p and ν.
     """
     u, space, diffusion = equation.u, equation.space, equation.diffusion
     velocity = space.tangential(equation.velocity)
-    peclet = Peclet(space, diffusion, velocity, cap, cell_mean)
-    size = (ufl.tr(peclet.diffusion) / len(velocity) if diffusion.ufl_shape else peclet.diffusion) + TINY
-    theta, scale = _weight(peclet, size, cap)
-    viscosity = (SCALAR_VISCOSITY if space.family == "CG" else VECTOR_VISCOSITY) * peclet.speed
-    scales = [peclet.published * scale, (1 - peclet.published) * viscosity]
+    peclet = rule(space, diffusion, velocity, cap, cell_mean)
+    theta, *scales = peclet.kernel_inputs()
 
     # On a product of simplices the weight factorises, and each factor's components are fitted along it only.
     components: list[Expr] = []
@@ -67,30 +62,10 @@ def flux(equation: Equation, *, trimmed: bool, cap: float) -> Expr:
     remainder = space.push_forward_derivative(ufl.as_vector(components))
 
     if diffusion.ufl_shape or peclet.diffusion is not diffusion:
-        # The published flux has α(x) as its factor. Above the cap, where α may vanish, a number stands in.
-        moderate = peclet.moderate if peclet.capped or not diffusion.ufl_shape else 1
-        shares = cell_values(space.mesh, moderate / size, 1 - moderate + moderate * TINY / size)
+        shares = cell_values(space.mesh, *peclet.shares())
         remainder = shares[0] * (diffusion * remainder) + shares[1] * remainder
     diffusive = diffusion * space.d(u) + remainder
     return (space.tangential(diffusive) if diffusion.ufl_shape else diffusive) - space.wedge(velocity, u)
-
-
-def _weight(peclet: Peclet, size: Expr, cap: float) -> tuple[Expr, Expr]:
-    """Return the weight's θ on the reference cell, and the diffusion that makes a velocity of it."""
-    steepest = LARGEST_PECLET
-    if peclet.space.degree > 3:
-        # A steeper weight would make the cells at a boundary layer overshoot.
-        steepest = Constant(min(max(cap, default_cap(peclet.space)), LARGEST_PECLET))
-    if not peclet.diffusion.ufl_shape:
-        scale = ufl.max_value(size, peclet.speed / steepest)
-        return peclet.flow / scale, scale
-    if not peclet.capped:
-        damping = ufl.max_value(1, peclet.number / LARGEST_PECLET)
-        return peclet.theta / damping, size * damping
-    # As a tensor becomes singular the published flux grows without bound, so θ turns towards b.
-    scale = peclet.speed / ufl.min_value(ufl.max_value(peclet.number, peclet.cap), steepest)
-    share = peclet.moderate
-    return share * peclet.theta + (1 - share) * peclet.flow / scale, share * size + (1 - share) * scale
 
 
 def _jump_form(equation: Equation, v: Expr, cap: float) -> ufl.Form:

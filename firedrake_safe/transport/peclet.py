@@ -19,6 +19,8 @@ TINY = 1e-60
 SMALLEST_PIVOT = 1e-10
 # The squared sines of the angles at which a flow begins to cross the boundary, and crosses it fully.
 GRAZING, CROSSING = 0.01, 0.04
+# In units of |b|h. Vector fields need more, to outweigh a part of Galerkin's form that has no sign.
+SCALAR_VISCOSITY, VECTOR_VISCOSITY = Constant(0.02), Constant(0.08)
 
 
 def default_cap(space: Space) -> float:
@@ -39,6 +41,11 @@ class Peclet:
         self.diffusion, self.velocity = mean(diffusion, mesh), mean(velocity, mesh)
         self.capped = cap < LARGEST_PECLET
         self.cap = Constant(min(cap, LARGEST_PECLET))
+        # From degree 4 on, a steeper weight would make the cells at a boundary layer overshoot.
+        self._steepest = min(max(cap, default_cap(space)) if space.degree > 3 else inf, LARGEST_PECLET)
+        self._size = (
+            ufl.tr(self.diffusion) / len(velocity) if diffusion.ufl_shape else self.diffusion
+        ) + TINY
         jacobian = ufl.Jacobian(mesh) if space.is_affine else mean(ufl.Jacobian(mesh), mesh)
         #: b and θ = α⁻¹b on the reference cell. Dividing last keeps vertices of equal weight exactly tied.
         self.flow = ufl.dot(self.velocity, jacobian)
@@ -62,6 +69,31 @@ class Peclet:
         normal = normal_speed_squared(self._pointwise_velocity, self.space, self._mean)
         sine_squared = normal / (ufl.dot(self.velocity, self.velocity) + TINY**2)
         return ufl.max_value(self.moderate, _clamped((sine_squared - GRAZING) / (CROSSING - GRAZING)))
+
+    def kernel_inputs(self) -> tuple[Expr, Expr, Expr]:
+        """Return the weight's θ on the reference cell, the factor on its remainder, and the viscosity."""
+        theta, scale = self._weight()
+        viscosity = (SCALAR_VISCOSITY if self.space.family == "CG" else VECTOR_VISCOSITY) * self.speed
+        return theta, self.published * scale, (1 - self.published) * viscosity
+
+    def shares(self) -> tuple[Expr, Expr]:
+        """Return s and t for the factor s α(x) + t on the remainder. Above the cap α may vanish."""
+        moderate = self.moderate if self.capped or not self.diffusion.ufl_shape else 1
+        return moderate / self._size, 1 - moderate + moderate * TINY / self._size
+
+    def _weight(self) -> tuple[Expr, Expr]:
+        """Return θ, and the diffusion that makes a velocity of it."""
+        steepest, size = Constant(self._steepest), self._size
+        if not self.diffusion.ufl_shape:
+            scale = ufl.max_value(size, self.speed / steepest)
+            return self.flow / scale, scale
+        if not self.capped:
+            damping = ufl.max_value(1, self.number / LARGEST_PECLET)
+            return self.theta / damping, size * damping
+        # As a tensor becomes singular the published flux grows without bound, so θ turns towards b.
+        scale = self.speed / ufl.min_value(ufl.max_value(self.number, self.cap), steepest)
+        share = self.moderate
+        return share * self.theta + (1 - share) * self.flow / scale, share * size + (1 - share) * scale
 
     def _times_size(self, covector: Expr) -> Expr:
         """Return its length times the extent of the cell along it, which is right for thin cells too."""

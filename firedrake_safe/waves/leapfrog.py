@@ -14,7 +14,7 @@ from firedrake_safe._backend.arrays import Local, is_view
 from firedrake_safe._backend.internals import complex_mode
 from firedrake_safe._backend.watch import Watch, data_sources
 from firedrake_safe.waves.forcing import Boundary, source_terms
-from firedrake_safe.waves.layer import Thickness
+from firedrake_safe.waves.profile import Thickness
 from firedrake_safe.waves.progress import with_progress
 from firedrake_safe.waves.stability import Stability
 from firedrake_safe.waves.system import System
@@ -184,6 +184,8 @@ class Leapfrog:
             if refresh:
                 self._refresh()
             self._stability.check(system.lanczos_products, abs(dt), self._squares)
+            if system.layer is not None:
+                system.layer.check(rate)
             inertia, boundary, driven = system.inertia(dt), self._boundary, None
             if boundary.is_moving:
                 set_time(0)

@@ -93,7 +93,7 @@ def test_order_on_the_sphere_whatever_the_normal_velocity(make, scheme, degree):
 )
 def test_order_when_diffusion_dominates(kind, scheme, degree):
     errors = []
-    for cells in (4, 8, 16, 32) if kind == "curved" else (2, 4, 8, 16) if degree == 1 else (1, 2, 4, 8):
+    for cells in (4, 8, 16, 32) if kind == "curved" else (2, 4, 8, 16):
         mesh = annulus(cells, max(degree, 2)) if kind == "curved" else slanted_prisms(cells)
         x, V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", degree)
         exact, velocity = sin(sum(x)) + x[0] ** 2, Constant((1, -0.5, 0.7)[: len(x)])

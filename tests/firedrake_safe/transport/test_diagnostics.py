@@ -92,7 +92,9 @@ def test_the_cells_of_a_bad_reaction_are_marked():
     lumped = a + rate * patch * u * v * dx_lumped(V)
     assert str(check_monotone(lumped)) == "monotone"
     consistent = check_monotone(a + rate * patch * u * v * dx)
-    assert str(consistent) == "not monotone: 3 of 24 cells spoil the matrix"
+    assert (
+        str(consistent) == "not monotone: 3 of 24 cells spoil the matrix; BoundsLimiter restores the bounds"
+    )
     assert errornorm(patch, consistent.cells) == 0
     rate.assign(-1)
     assert errornorm(patch, check_monotone(lumped).cells) == 0

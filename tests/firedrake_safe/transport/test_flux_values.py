@@ -58,7 +58,7 @@ def test_reference_values(family, dimension, degree, scheme):
         data = {
             name: field(0, np.array([[case[name]] for case in cases])) for name in ("diffusion", "velocity")
         }
-        flux = safe_flux(u, scheme=scheme, **data)
+        flux = safe_flux(u, scheme=scheme, **data, peclet_cap=np.inf)
 
         # The flux is a polynomial of this degree, so its moments fix it.
         flux = flux if flux.ufl_shape else as_vector([flux])

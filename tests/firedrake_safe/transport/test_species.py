@@ -30,7 +30,7 @@ def test_species_are_the_sum_over_components(scheme, degree, mixed):
             u[i], v[i], **own, reaction=rate + (1 + i), source=rate * old[i], inflow={1: 3 + i}
         )
     assert np.allclose(
-        *(np.vstack(assemble(F).dat[-1].data_ro) for F in (together, apart)), rtol=0, atol=1e-12
+        *(assemble(F).subfunctions[-1].dat.data_ro for F in (together, apart)), rtol=0, atol=1e-12
     )
     if scheme == "streamline":
         assert l2_norm(safe_flux(u, **data)[1, :] - safe_flux(u[1], **own), 2) < 1e-13

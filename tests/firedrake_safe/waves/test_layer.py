@@ -1,5 +1,7 @@
 """The absorbing layer, and runs that are stopped and resumed."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -15,6 +17,16 @@ def vacuum(V, **options):
     return Leapfrog(inner(u, v) * dx_lumped(V), inner(d(u), d(v)) * dx_lumped(V), **options)
 
 
+def boxes_around_rough_cells(cells, size, thickness):
+    mesh = ExtrudedMesh(UnitSquareMesh(cells, cells, quadrilateral=True), cells)
+    points = mesh.coordinates.dat.data
+    regular = points.copy()
+    shake(mesh, 0.05 / cells)
+    near_a_side = (np.abs(regular - 0.5) > 0.5 - (thickness / size + 0.6 / cells)).any(axis=1, keepdims=True)
+    mesh.coordinates.dat.data[:] = size * np.where(near_a_side, regular, points)
+    return mesh
+
+
 def amplitudes(leapfrog, probe, V, time, dt, end):
     """The Fourier transform of the probe's values, at the period 1."""
     field, rate, total = Function(V), Function(V), 0
@@ -26,15 +38,18 @@ def amplitudes(leapfrog, probe, V, time, dt, end):
 
 
 @pytest.mark.parametrize("angle", [0, 30, 60])
-@pytest.mark.parametrize("cell, degree, cells", [("quadrilateral", 3, 8), ("triangle", 2, 24)])
-def test_reflection(cell, degree, cells, angle):
+@pytest.mark.parametrize(
+    "cell, degree, cells, distance",
+    [("quadrilateral", 3, 8, 0), ("quadrilateral", 3, 8, 0.2), ("triangle", 2, 24, 0.2)],
+)
+def test_reflection(cell, degree, cells, distance, angle):
     # A mode of a guide is two plane waves. The wavelength is 1, and so is the thickness of the layer.
     sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
     height = 1 / (2 * sine) if angle else 2 / cells
     mesh = UnitSquareMesh(2 * cells, round(height * cells), quadrilateral=cell == "quadrilateral")
     places = mesh.coordinates.dat.data
     places *= 2, height
-    moves = np.random.default_rng(0).uniform(-0.2, 0.2, places.shape) / cells
+    moves = np.random.default_rng(0).uniform(-distance, distance, places.shape) / cells
     places += moves * ((places > (1.01, 0)) & (places < (1.99, 0.99 * height))).all(axis=1, keepdims=True)
     V, t = FunctionSpace(mesh, "LumpedE", degree), Constant(0)
     # The pulse is so long that nothing in it is at the guide's cutoff, where waves linger.
@@ -74,12 +89,13 @@ def test_a_point_source_in_an_open_plane_gives_hankels_function():
 
 
 @pytest.mark.parallel([1, 3])
-def test_a_dipole_in_open_space():
-    mesh, t = shake(ExtrudedMesh(UnitSquareMesh(9, 9, quadrilateral=True), 9), 0.005), Constant(0)
-    mesh.coordinates.dat.data[:] *= 2.7
+@pytest.mark.parametrize("boxes, tolerance", [(True, 0.02), (False, 0.15)])
+def test_a_dipole_in_open_space(boxes, tolerance):
+    mesh, t = boxes_around_rough_cells(9, 2.7, 0.6 * boxes), Constant(0)
     V, centre, moment = FunctionSpace(mesh, "LumpedE", 3), np.array([1.0, 1.05, 1.1]), np.array([1, 2, -1])
     signal = cos(2 * pi * (t - 4)) * exp(-((t - 4) ** 2) / 1.28)
-    leapfrog = vacuum(V, source=signal * point_source(V, centre, moment), time=t, layer=0.6)
+    with nullcontext() if boxes else pytest.warns(UserWarning, match="not boxes"):
+        leapfrog = vacuum(V, source=signal * point_source(V, centre, moment), time=t, layer=0.6)
     points, dt = np.array([[2.0, 1.95, 1.9], [0.7, 2.0, 1.7]]), 0.02
     ours = amplitudes(leapfrog, Probe(V, points), V, t, dt, 11)
     k, r = 2 / dt * np.sin(pi * dt), np.linalg.norm(points - centre, axis=1, keepdims=True)
@@ -93,19 +109,18 @@ def test_a_dipole_in_open_space():
         * (moment - along + near * (3 * along - moment))
     )
     print("dipole", np.abs(ours - exact).max() / np.abs(exact).max())
-    assert np.abs(ours - exact).max() < 0.02 * np.abs(exact).max()
+    assert np.abs(ours - exact).max() < tolerance * np.abs(exact).max()
 
 
 def open_space(kind):
     if kind == "3D":
-        return FunctionSpace(
-            shake(ExtrudedMesh(UnitSquareMesh(4, 4, quadrilateral=True), 4), 0.03), "LumpedE", 1
-        )
+        return FunctionSpace(boxes_around_rough_cells(5, 1, 0.3), "LumpedE", 1)
     if kind == "tetrahedra":
         return FunctionSpace(crooked_mesh(3, 3), "LumpedE", 1)
-    return FunctionSpace(crooked_mesh(2, 8) if kind == "triangles" else cubical_mesh(kind, 4), "LumpedE", 2)
+    return FunctionSpace(crooked_mesh(2, 16) if kind == "triangles" else cubical_mesh(kind, 4), "LumpedE", 2)
 
 
+@pytest.mark.filterwarnings("ignore:layer lies in cells that are not boxes")
 @pytest.mark.parametrize("kind", ["2D", "triangles", "3D", "tetrahedra"])
 def test_noise_does_not_grow_in_100000_of_the_largest_steps(kind):
     V = open_space(kind)
@@ -116,8 +131,18 @@ def test_noise_does_not_grow_in_100000_of_the_largest_steps(kind):
         energies.append(leapfrog.energy(field, rate, dt))
         leapfrog.step(field, rate, dt, count=20_000)
     energies.append(leapfrog.energy(field, rate, dt))
-    print("energies", kind, np.array(energies) / energies[0], field.dat.norm / random_function(V).dat.norm)
+    print("energies", kind, np.array(energies) / energies[0])
     assert (np.diff(energies) < 0).all() and energies[-1] < 0.1 * energies[0]
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_layer_of_two_irregular_cells_is_stopped_when_it_grows():
+    V = FunctionSpace(crooked_mesh(2, 8), "LumpedE", 2)
+    leapfrog, field, rate = vacuum(V, layer=0.3), random_function(V), Function(V)
+    start = field.dat.norm
+    with pytest.raises(ValueError, match="grows within layer"):
+        leapfrog.step(field, rate, leapfrog.largest_stable_step(), count=5000)
+    assert field.dat.norm < 1e4 * start
 
 
 @pytest.mark.parallel([1, 3])

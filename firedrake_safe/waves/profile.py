@@ -1,0 +1,126 @@
+"""Where an absorbing layer lies, and the rate σ at which it absorbs along each axis.
+
+A perfectly matched layer is not passive, so its cells decide how far it can be trusted:
+
+- Where they are right prisms along the axis, σ is constant in each. The layer is then the same mesh with
+  complex widths, which is stable however coarse.
+- Elsewhere σ is smooth. That is stable in practice if the layer is some cells thick,
+- but not for Maxwell's equations in three dimensions. There all axes are stretched alike, which makes a
+  passive medium with the impedance of the one inside.
+"""
+
+import warnings
+from collections.abc import Mapping
+from math import log
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, SpatialCoordinate, VectorFunctionSpace, assemble
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+
+from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
+from firedrake_safe._backend.arrays import nodes_of_cells
+
+Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
+# σ grows with this power of the depth, so far that a wave at the angle θ returns with REFLECTION^cos θ.
+POWER = 2
+REFLECTION = 1e-12
+# A passive medium reflects oblique waves as it sets in, the more the steeper it is.
+PASSIVE_REFLECTION = 1e-4
+
+
+class Profile:
+    """The rates for waves of speed 1, after `update`.
+
+    Attributes
+    ----------
+    rates
+        σ along each axis, as UFL expressions.
+    widths
+        The thickness at the lower and at the upper end of each axis.
+    may_grow
+        Whether stability is a matter of experience.
+    """
+
+    def __init__(self, thickness: Thickness, V: WithGeometry) -> None:
+        mesh = self._mesh = V.mesh()
+        self.widths, self._box = _widths(thickness, mesh), Constant(bounding_box(mesh))
+        x, widths = SpatialCoordinate(mesh), Constant(np.where(self.widths > 0, self.widths, 1))
+        rates, peak = [ufl.zero() for _ in x], Constant((POWER + 1) * log(1 / REFLECTION) / 2)
+        for end, axis in np.argwhere(self.widths).tolist():
+            depth = 1 - abs(x[axis] - self._box[end, axis]) / widths[end, axis]
+            rates[axis] += peak / widths[end, axis] * ufl.max_value(depth, 0) ** POWER
+        self._smooth, self._stepped = ufl.as_vector(rates), Function(VectorFunctionSpace(mesh, "DG", 0))
+        self._is_aligned = self._cells_are_aligned()
+        is_maxwell = len(x) == 3 and V.ufl_element().mapping() == "covariant Piola"
+        self.may_grow = not (self._is_aligned or is_maxwell)
+        self.rates = [self._stepped[axis] for axis in range(len(x))] if self._is_aligned else rates
+        if is_maxwell and not self._is_aligned:
+            self.rates = [log(PASSIVE_REFLECTION) / log(REFLECTION) * sum(rates)] * 3
+            warnings.warn(
+                "layer lies in cells that are not boxes along the axes, where a perfectly matched one is "
+                "unstable. It absorbs all the same, but reflects some percent of an oblique wave. For less, "
+                "use an ExtrudedMesh whose cells in the layer are boxes.",
+                stacklevel=5,
+            )
+
+    def update(self) -> None:
+        """Follow the mesh."""
+        self._box.assign(bounding_box(self._mesh))
+        if self._is_aligned and not self._cells_are_aligned():
+            raise ValueError("The cells of layer have been distorted; make a new Leapfrog for this mesh.")
+
+    def _cells_are_aligned(self) -> bool:
+        """Say whether each cell is a right prism along the axes that are stretched at its centre."""
+        stepped, coordinates = self._stepped.interpolate(self._smooth), self._mesh.coordinates
+        n = self._mesh.geometric_dimension
+        rates = stepped.dat.data_ro.reshape(-1, n)[nodes_of_cells(stepped.function_space())[:, 0]]
+        corners = coordinates.dat.data_ro_with_halos.reshape(-1, n)[
+            nodes_of_cells(coordinates.function_space())
+        ]
+        aligned = corners.shape[1] % 2 == 0
+        for axis in range(n if aligned else 0):
+            cells = corners[rates[:, axis] > 0]
+            ordered = np.take_along_axis(cells, np.argsort(cells[:, :, axis, None], axis=1), axis=1)
+            lower, upper = np.split(
+                np.sort(ordered.reshape(-1, 2, corners.shape[1] // 2, n), axis=2), 2, axis=1
+            )
+            height = np.ptp(cells[:, :, axis], axis=1)[:, None, None, None]
+            aligned &= bool((abs(upper - lower - height * np.eye(n)[axis]) <= 1e-9 * height).all())
+        return self._mesh.comm.allreduce(aligned, MPI.LAND)
+
+
+def _widths(thickness: Thickness, mesh: MeshGeometry) -> np.ndarray:
+    """Return the thickness at the lower and at the upper end of each axis."""
+    box = np.array(bounding_box(mesh))
+    extents, widths = box[1] - box[0], np.zeros_like(box)
+    everywhere = ["on_boundary", *(["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else [])]
+    x, direction, bound = SpatialCoordinate(mesh), Constant(extents), Constant(0)
+    on_side = ufl.conditional(abs(ufl.dot(x, direction) - bound) < 1e-9, 1, 0)
+    by_id = isinstance(thickness, Mapping)
+    for ids, width in thickness.items() if isinstance(thickness, Mapping) else [(everywhere, thickness)]:
+        if not isinstance(width, Real) or isinstance(width, bool) or not 0 < float(width) < np.inf:
+            raise ValueError(
+                f"layer must be a positive thickness, or a dict of them by boundary id, not {width!r}."
+            )
+        measures, areas = boundary_measures(ids, "layer", mesh), np.zeros_like(box)
+        form = sum(on_side * measure(degree=2) for measure in measures)
+        for end, axis in np.ndindex(box.shape):
+            direction.assign(np.eye(len(extents))[axis] / extents[axis])
+            bound.assign(box[end, axis] / extents[axis])
+            areas[end, axis] = assemble(form)
+        # With no direction, every facet counts.
+        direction.assign(0 * extents), bound.assign(0)
+        if not areas.any() or (by_id and areas.sum() < (1 - 1e-9) * assemble(form)):
+            raise ValueError(
+                f"layer must lie along flat sides of the mesh's bounding box, but the boundary {ids!r} "
+                "does not. Mesh a box, or use damping with ds_lumped(V)."
+            )
+        widths[areas > 0] = width
+    if (widths.sum(axis=0) >= extents).any():
+        raise ValueError(f"layer is so thick that it fills the mesh, whose extents are {extents.tolist()}.")
+    return widths

@@ -1,0 +1,117 @@
+"""One term of the mass or the stiffness in an absorbing layer, with its memory at each point."""
+
+from math import prod
+
+import numpy as np
+import ufl
+from firedrake import Function, SpatialCoordinate, VectorFunctionSpace
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from firedrake_safe._arguments.boundaries import bounding_box
+from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.library import c_source
+from firedrake_safe._backend.quadrature import Rule, rule_space
+from firedrake_safe.waves.cells import LANES, WEIGH, Cells, by_cell, in_lanes, point_weights
+from firedrake_safe.waves.shapes import Shapes
+
+
+class Stretched:
+    """The stretching of one term (W u, v) or (W du, dv), in the cells of the layer."""
+
+    def __init__(self, form: ufl.Form, rule: Rule, shapes: Shapes, is_mass: bool) -> None:
+        self._form, self._rule, self._shapes, self.is_mass = form, rule, shapes, is_mass
+        self._mesh = shapes.space.mesh()
+        self._points, self._axes = len(rule.point_set.points), self._mesh.geometric_dimension
+        self._states = self._points * shapes.components * self._axes
+        self._context = np.zeros(3)
+        self.cells = np.zeros(0, dtype=int)
+        self._memory = np.zeros((0, self._states, LANES))
+
+    def read(self, sigma: Expr) -> None:
+        """Find the cells in which the rates σ are not zero, and read the coefficient there."""
+        size, rates = self._shapes.components, self._at_points(sigma)
+        # Round-off may put the last points of the cells beside the layer into it.
+        cells = np.flatnonzero(rates.max(axis=(1, 2), initial=0) > 1e-20 * self._largest(rates))
+        if not np.array_equal(cells, self.cells):
+            memory = np.zeros((len(rates), self._states))
+            memory[self.cells] = self._memory_rows()
+            self.cells, self._memory = cells, in_lanes(memory[cells])
+        weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))[
+            cells
+        ]
+        self.traces = np.einsum("cpaa->c", weights) / size
+        matrices = self._at_points(self._shapes.piola)[cells], weights
+        self._table = np.concatenate(
+            [*(m.reshape(-1, self._points, size**2) for m in matrices), rates[cells]], axis=2
+        )
+
+    def compile(self, speed: float, shift: float) -> None:
+        """Scale σ by the speed, and make the operator."""
+        self._table[..., -self._axes :] *= speed
+        spans = str(axes_spanned(self._shapes).astype(int).tolist()).replace("[", "{").replace("]", "}")
+        sizes = {"POINTS": self._points, "COMPONENTS": self._shapes.components, "AXES": self._axes}
+        code = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
+        code += f"#define IS_MASS {int(self.is_mass)}\n#define WEIGH {WEIGH}\n"
+        code += f"static const int SPANS[COMPONENTS][AXES] = {spans};\n{c_source('waves/stretched')}"
+        weights = in_lanes(self._table.reshape(-1, prod(self._table.shape[1:])))
+        self._operator = Cells(self._shapes, self._shapes.at_points(self._rule), code, weights, self.cells)
+        self._context[1], self._context.view(np.int64)[2] = shift, self._memory.ctypes.data
+        del self._table
+
+    def add(self, field: Local, force: Local, dt: float) -> None:
+        """Add the force, and advance the memory."""
+        self._context[0] = dt
+        self._operator.add(field, force, context=self._context.ctypes.data)
+
+    def memory_by_cell(self) -> Function:
+        """Return the memory and the places of its points, since a loaded mesh may turn its cells."""
+        width = self._states + self._points * self._axes
+        result = Function(VectorFunctionSpace(self._mesh, "DG", 0, dim=width))
+        places, order = self._places()
+        memory = self._memory_rows().reshape(-1, self._points, self._states // self._points)[order]
+        rows = nodes_of_cells(result.function_space())[self.cells, 0]
+        result.dat.data_wo[rows] = np.concatenate([places, memory], axis=2).reshape(-1, width)
+        return result
+
+    def restore(self, saved: Function) -> None:
+        """Take the memory from a result of `memory_by_cell`."""
+        places, order = self._places()
+        width = self._axes + self._states // self._points
+        fits = saved.ufl_shape == (self._points * width,)
+        rows = by_cell(saved)[self.cells].reshape(-1, self._points, width) if fits else np.nan * places
+        size = np.ptp(bounding_box(self._mesh), axis=0).max()
+        if not self._mesh.comm.allreduce(
+            fits and np.allclose(rows[..., : self._axes], places, 0, 1e-9 * size), MPI.LAND
+        ):
+            raise ValueError(
+                "file holds the memory of a layer at other points. Give Leapfrog the same layer and "
+                "quadrature as before; on simplices, also run on the same number of ranks."
+            )
+        memory = np.empty_like(rows[..., self._axes :])
+        memory[order] = rows[..., self._axes :]
+        self._memory[:] = in_lanes(memory.reshape(-1, self._states))
+
+    def _places(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Return the points of each cell in an order that depends only on where they are, and that order."""
+        places = self._at_points(SpatialCoordinate(self._mesh))[self.cells]
+        order = np.arange(len(places))[:, None], np.argsort(places @ np.exp(np.arange(self._axes)), axis=1)
+        return places[order], order
+
+    def _memory_rows(self) -> np.ndarray:
+        return self._memory.transpose(0, 2, 1).reshape(-1, self._states)[: len(self.cells)]
+
+    def _at_points(self, expression: Expr) -> np.ndarray:
+        return by_cell(
+            Function(rule_space(self._mesh, self._rule, expression.ufl_shape)).interpolate(expression)
+        )
+
+    def _largest(self, values: np.ndarray) -> float:
+        return self._mesh.comm.allreduce(values.max(initial=0), MPI.MAX)
+
+
+def axes_spanned(shapes: Shapes) -> np.ndarray:
+    """Say for each component along which axes it is integrated."""
+    axes = shapes.space.mesh().geometric_dimension
+    along = np.eye(axes, dtype=bool) if shapes.is_vector else np.zeros((1, axes), dtype=bool)
+    return along ^ shapes.is_flux
