@@ -79,7 +79,7 @@ def _space_of(v: Expr) -> WithGeometry:
         for whole in (*ufl.algorithms.extract_arguments(v), *ufl.algorithms.extract_coefficients(v)):
             W = whole.function_space()
             for field, V in zip(ufl.split(whole) if len(W) > 1 else (), W, strict=False):
-                if field.equals(v):
+                if bool(field == v):
                     return V
     raise TypeError(
         "v must be a TestFunction, or one field of TestFunctions(W); put other factors into coefficient."

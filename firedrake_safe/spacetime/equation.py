@@ -5,6 +5,7 @@ from functools import reduce
 from itertools import combinations
 
 import ufl
+from firedrake import Constant, Function
 from firedrake.mesh import MeshGeometry
 from ufl.classes import CellVertices
 from ufl.core.expr import Expr
@@ -58,9 +59,13 @@ class Equation:
         for name, value in scalars.items():
             if value.ufl_shape:
                 raise ValueError(f"{name} has shape {value.ufl_shape}; give a scalar.")
-        check_values(
-            mesh, definite=True, diffusion=diffusion, velocity=velocity, reaction=scalars["reaction"]
+        # A formula for the source would cost a kernel.
+        checked = (
+            scalars
+            if isinstance(scalars["source"], Constant | Function)
+            else {"reaction": scalars["reaction"]}
         )
+        check_values(mesh, definite=True, diffusion=diffusion, velocity=velocity, **checked)
         tensor = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(dimension)
         return cls(mesh, dimension, tensor, velocity, **scalars)
 

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
-from firedrake_safe._arguments.coefficients import Coefficient, as_expression, check_cell_values
+from firedrake_safe._arguments.coefficients import Coefficient, as_shaped, check_cell_values
 from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.linear_system import solve_system
 from firedrake_safe.solvers.options import EAFE_PARAMETERS
@@ -72,9 +72,10 @@ def spacetime_solve(
         raise ValueError("V is a restricted space; pass the whole one, with bcs.")
     if scheme not in ("streamline", "eafe"):
         raise ValueError(f"scheme must be 'streamline' or 'eafe', not {scheme!r}.")
-    instants = np.asarray(times, dtype=float)
+    instants = np.asarray(times)
     if (
-        instants.ndim != 1
+        instants.dtype.kind in "US"
+        or (instants := instants.astype(float)).ndim != 1
         or len(instants) < 2
         or not np.isfinite(instants).all()
         or min(np.diff(instants)) <= 0
@@ -90,7 +91,9 @@ def spacetime_solve(
     try:
         with stop_annotating():
             time.assign(instants[0])
-            solution = [Function(V).interpolate(as_expression(initial, "initial", space.mesh))]
+            solution = [Function(V).interpolate(as_shaped(initial, "initial", space.mesh))]
+            if V.comm.allreduce(not np.isfinite(solution[0].dat.data_ro).all()):
+                raise ValueError("initial is not finite; give it a finite value at every vertex.")
             time.assign(instants[:2].mean())
             equation = Equation.convert(space.mesh, space.dimension, diffusion, velocity, reaction, source)
             for instant in instants[1:]:

@@ -22,7 +22,7 @@ from firedrake_safe.waves.stretched import Stretched, axes_spanned
 # α, in units of speed / thickness. Slower waves are not absorbed, but without it static fields grow.
 SHIFT = 0.05
 # Every so many steps, a layer that may be unstable is compared with the inside.
-STEPS_BETWEEN_CHECKS = 100
+STEPS_BETWEEN_CHECKS = 20
 
 
 class Layer:
@@ -88,7 +88,7 @@ class Layer:
         if self._profile.may_grow and self._steps % STEPS_BETWEEN_CHECKS == 0:
             squares = rate.values[: len(self._inside)] ** 2
             inside, whole = self._mesh.comm.allreduce(np.array([squares[self._inside].sum(), squares.sum()]))
-            self._largest = max(self._largest, inside if self._steps > STEPS_BETWEEN_CHECKS else whole)
+            self._largest = max(self._largest, inside if self._steps > 2 * STEPS_BETWEEN_CHECKS else whole)
             if whole > 100 * self._largest:
                 raise ValueError(
                     "The field grows within layer, which is not stable on these cells, or holds a source. "

@@ -30,7 +30,7 @@ Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
 POWER = 2
 REFLECTION = 1e-12
 # A passive medium reflects oblique waves as it sets in, the more the steeper it is.
-PASSIVE_REFLECTION = 1e-4
+PASSIVE_REFLECTION = 1e-2
 
 
 class Profile:
@@ -63,7 +63,7 @@ class Profile:
             self.rates = [log(PASSIVE_REFLECTION) / log(REFLECTION) * sum(rates)] * 3
             warnings.warn(
                 "layer lies in cells that are not boxes along the axes, where a perfectly matched one is "
-                "unstable. It absorbs all the same, but reflects some percent of an oblique wave. For less, "
+                "unstable. It absorbs all the same, but can reflect a tenth of an oblique wave. For less, "
                 "use an ExtrudedMesh whose cells in the layer are boxes.",
                 stacklevel=5,
             )

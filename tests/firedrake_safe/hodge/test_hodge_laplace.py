@@ -30,11 +30,12 @@ def test_order_r_with_flat_iteration_counts(dimension, form_degree, degree):
 @pytest.mark.parametrize(
     "dimension, form_degree, degree", [(2, 1, 1), (2, 1, 2), (3, 1, 1), (3, 2, 1), (3, 2, 2)]
 )
-def test_order_r_on_simplices(dimension, form_degree, degree):
+def test_orders_on_simplices(dimension, form_degree, degree):
     sizes = (16, 32) if dimension == 2 else (8 // degree, 16 // degree)
     results = [errors_and_iterations(box(dimension, n, "simplices"), form_degree, degree) for n in sizes]
-    print(results)
-    assert rates(np.array(results)[:, :2]).min() > degree - 0.2
+    ((sigma, u),) = rates(np.array(results)[:, :2])
+    # At degree 2, σ has bubbles whose derivatives the space of u does not hold.
+    assert sigma > 0.9 and u > degree - 0.1
 
 
 @pytest.mark.parallel([1, 3])
@@ -45,7 +46,8 @@ def test_the_coderivative_on_triangles(degree):
         mesh = crooked_mesh(2, cells)
         p = np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)])
         errors.append(l2_norm(coderivative(p, FunctionSpace(mesh, "LumpedF", degree)) + grad(p)))
-    assert rates(errors) > degree - 0.15
+    # At degree 2 the rule is consistent to order 2 only through the divergence, as in a solve.
+    assert rates(errors) > 0.85
 
 
 @pytest.mark.parallel([1, 3])

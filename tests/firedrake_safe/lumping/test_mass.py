@@ -5,12 +5,17 @@ import pytest
 from firedrake import *
 
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, Leapfrog, dx_lumped, lumped_mass
-from helpers import ROOT, as_scipy, crooked_mesh, cubical_mesh, l2_norm, rates, shake
+from helpers import ROOT, as_scipy, crooked_mesh, cubical_mesh, l2_norm, rates
 
 
 def rough(dimension, cells):
+    """The vertices are moved at random by up to a quarter of a cell, alike on any number of ranks."""
     mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
-    return shake(mesh if dimension == 2 else ExtrudedMesh(mesh, cells), 0.25 / cells)
+    mesh = mesh if dimension == 2 else ExtrudedMesh(mesh, cells)
+    moves = np.random.default_rng(0).uniform(-0.25, 0.25, (*[cells + 1] * dimension, dimension))
+    places = np.rint(cells * mesh.coordinates.dat.data_ro).astype(int)
+    mesh.coordinates.dat.data[:] += moves[*places.T] * (places % cells > 0) / cells
+    return mesh
 
 
 def darcy_errors(mesh, degree, symmetric=False):
@@ -32,11 +37,11 @@ def darcy_errors(mesh, degree, symmetric=False):
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("dimension, sizes", [(2, (16, 32, 64, 128)), (3, (4, 8, 16, 32))])
 def test_order_1_on_rough_cells(dimension, sizes):
-    assert rates([darcy_errors(rough(dimension, cells), 1) for cells in sizes])[1:].min() > 0.9
+    assert rates([darcy_errors(rough(dimension, cells), 1) for cells in sizes]).min() > 0.9
 
 
 def test_the_symmetric_rule_stalls_there():
-    assert rates([darcy_errors(rough(2, cells), 1, symmetric=True)[0] for cells in (64, 128)]) < 0.1
+    assert rates([darcy_errors(rough(2, cells), 1, symmetric=True)[0] for cells in (128, 256)]) < 0.1
 
 
 @pytest.mark.parallel([1, 3])

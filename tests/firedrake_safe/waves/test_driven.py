@@ -158,7 +158,7 @@ def test_probes_and_sources_on_points_and_lines(kind):
     probe(field)
     coordinates *= 2
     moved = probe(field)
-    assert moved == pytest.approx(PointEvaluator(mesh, points).evaluate(field), abs=1e-12)
+    assert moved == pytest.approx(Probe(V, points)(field), abs=1e-12) and abs(moved - values).max() > 0.1
     assert mesh.tolerance == 0.5
     for message, call in {
         "1 of the points lie outside": lambda: Probe(V, [2.01] * n),

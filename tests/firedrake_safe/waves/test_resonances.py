@@ -28,7 +28,7 @@ def matrices(mass, stiffness, walls):
 
 @pytest.mark.parametrize(
     "name, degree, levels, tolerance",
-    [("l_shape", 1, 3, 0.002), ("l_shape", 2, 3, 0.001), ("fichera", 1, 2, 0.03), ("fichera", 2, 1, 0.03)],
+    [("l_shape", 1, 4, 0.001), ("l_shape", 2, 3, 0.001), ("fichera", 1, 2, 0.03), ("fichera", 2, 1, 0.03)],
 )
 def test_the_first_eigenvalues_above_zero_are_dauges(name, degree, levels, tolerance):
     errors, published = [], np.array(PUBLISHED[name])
@@ -36,7 +36,6 @@ def test_the_first_eigenvalues_above_zero_are_dauges(name, degree, levels, toler
         # These are the nearest above the shift, so a spurious one would be among them.
         values = eigsh(**matrices(*cavity(mesh, degree)), k=len(published), sigma=0.01, which="LA")[0]
         errors.append(np.abs(np.sort(values) / published - 1).max())
-    print(np.sort(values), errors)
     assert errors[-1] < tolerance and rates(errors)[-1] > 0.9
 
 
@@ -47,5 +46,4 @@ def test_the_stable_step_beside_that_of_nedelecs_consistent_mass(name, degree):
     mass, stiffness, walls = cavity(mesh, degree)
     consistent = 2 / np.sqrt(eigsh(**matrices(*cavity(mesh, degree, "N1curl")), k=1)[0][0])
     ratio = Leapfrog(mass, stiffness, bcs=walls).largest_stable_step() / consistent
-    print(ratio)
-    assert ratio > 0.5
+    assert ratio > (1.5 if degree == 1 else 0.7)
