@@ -12,11 +12,12 @@ from drawing import draw, figure
 from firedrake import *
 from scipy.sparse.linalg import eigs
 
-from firedrake_safe import safe_form
+from firedrake_safe import INDUCTION_PARAMETERS, safe_form
 
 WAVE_NUMBER = 0.5
 options = PETSc.Options()
-cells, reynolds_numbers = options.getInt("cells", 8), options.getRealArray("reynolds", [2])
+cells, layers = options.getInt("cells", 8), options.getInt("layers", 16)
+reynolds_numbers = options.getRealArray("reynolds", [2])
 
 
 def fourier_rate(reynolds, modes=20):
@@ -31,7 +32,7 @@ def fourier_rate(reynolds, modes=20):
     return eigs(operator, k=4, sigma=0.3, return_eigenvectors=False).real.max()
 
 
-mesh = PeriodicBoxMesh(cells, cells, 8, 2 * pi, 2 * pi, 2 * pi / WAVE_NUMBER)
+mesh = PeriodicBoxMesh(cells, cells, layers, 2 * pi, 2 * pi, 2 * pi / WAVE_NUMBER)
 x, y, z = SpatialCoordinate(mesh)
 velocity = Function(VectorFunctionSpace(mesh, "CG", 3))
 velocity.interpolate(as_vector([cos(y), sin(x), sin(y) + cos(x)]))
@@ -41,15 +42,15 @@ B, v, field, old = TrialFunction(V), TestFunction(V), Function(V), Function(V)
 diffusion, step = Constant(1), Constant(4)
 F = safe_form(B, v, diffusion=diffusion, velocity=velocity, source=-(B - old) / step)
 problem = LinearVariationalProblem(lhs(F), rhs(F), field, constant_jacobian=True)
-solver = LinearVariationalSolver(problem, options_prefix="")
+solver = LinearVariationalSolver(problem, solver_parameters=INDUCTION_PARAMETERS, options_prefix="")
 
 rates = []
 for reynolds in reynolds_numbers:
     diffusion.assign(1 / reynolds)
     solver.invalidate_jacobian()
-    # Helical seeds of both hands: the dynamo picks its own.
+    # This holds helical seeds of both hands, and the dynamo picks its own.
     field.interpolate(as_vector([cos(WAVE_NUMBER * z), 0, 0]))
-    for _ in range(20):
+    for _ in range(14):
         old.assign(field / norm(field))
         solver.solve()
     # An implicit Euler step, however long, multiplies a mode by 1 / (1 − step × rate).
@@ -65,7 +66,7 @@ strength = Function(FunctionSpace(plane, "CG", 1), val=strength.dat.data_ro_with
 with figure("roberts_dynamo", columns=2, size=(9, 4.6)) as (curve, picture):
     fine = np.geomspace(1, 64, 19)
     curve.semilogx(fine, [fourier_rate(reynolds) for reynolds in fine], label="Fourier series")
-    curve.semilogx(reynolds_numbers, rates, "o", label=f"N1curl2 on {cells} × {cells} × 8 boxes")
+    curve.semilogx(reynolds_numbers, rates, "o", label=f"N1curl2 on {cells} × {cells} × {layers} boxes")
     curve.set(xlabel="magnetic Reynolds number", ylabel="growth rate")
     curve.legend()
     draw(

@@ -99,7 +99,9 @@ def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> 
 def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
     """Return the CG1 Function that is 1 at the vertices on the boundary, and 0 at the others."""
     space = FunctionSpace(mesh, "CG", 1)
-    sides = ["on_boundary", *(["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else [])]
+    sides = ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
+    # Firedrake warns of a condition on a mesh that is closed or periodic.
+    sides += ["on_boundary"] * bool(mesh.comm.allreduce(mesh.exterior_facets.set.size))
     with stop_annotating():
         indicator = Function(space)
         for side in sides:

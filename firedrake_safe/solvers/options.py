@@ -48,7 +48,7 @@ _THRESHOLD_ILU = {
     "pc_type": "hypre",
     "pc_hypre_type": "ilu",
     "pc_hypre_ilu_type": "Block-Jacobi-ILUT",
-    "pc_hypre_ilu_drop_threshold": 1e-5,
+    "pc_hypre_ilu_drop_threshold": 1e-6,
     "pc_hypre_ilu_maxiter": 1,
     "pc_hypre_ilu_tol": 0,
 }
