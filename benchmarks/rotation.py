@@ -52,6 +52,21 @@ def midpoint(u, flow, steps, limited=True):
     return step, BoundsLimiter(V, lower=0, upper=1) if limited else None
 
 
+def by_solver(u, flow, steps):
+    """The same step as users write it, with a kept solver."""
+    V, middle = u.function_space(), Function(u.function_space())
+    w, data = TrialFunction(V), {"diffusion": 0, "velocity": flow, "inflow": {"on_boundary": 0}}
+    F = safe_form(w, TestFunction(V), **data, source=Constant(steps / np.pi) * (u - w), scheme="streamline")
+    problem = LinearVariationalProblem(*system(F), middle, constant_jacobian=True)
+    solver = LinearVariationalSolver(problem, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+
+    def step():
+        solver.solve()
+        u.assign(2 * middle - u)
+
+    return step, BoundsLimiter(V, lower=0, upper=1)
+
+
 def limited_dg(u, flow, steps):
     V, n = u.function_space(), FacetNormal(u.function_space().mesh())
     w, v, leaving = TrialFunction(V), TestFunction(V), max_value(dot(flow, n), 0)
@@ -111,6 +126,7 @@ def run_fipy(cells):
 METHODS = {
     "streamline, limited, degree 1": lambda n: run(midpoint, "CG", 1, n, 6 * n),
     "streamline, limited, degree 2": lambda n: run(midpoint, "CG", 2, n // 2, 12 * n),
+    "the same, by a solver": lambda n: run(by_solver, "CG", 2, n // 2, 12 * n),
     "SUPG, degree 1": lambda n: run(lambda *given: midpoint(*given, limited=False), "CG", 1, n, 6 * n),
     "DQ1, VertexBasedLimiter": lambda n: run(limited_dg, "DQ", 1, n, 12 * n),
     "FiPy, van Leer": run_fipy,

@@ -41,9 +41,9 @@ for degree, refinement in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
     (*_, along_x), (flux, permeability, along_y) = (flow(axis, refinement, degree) for axis in (0, 1))
     PETSc.Sys.Print(f"{degree:6} {refinement:11} {along_x:12.3f} {along_y:9.3f}")
 
-# A fifteenth of the pore volume is injected along y. The unknown is the value at the middle of a step.
+# An eighth of the pore volume is injected along y. The unknown is the value at the middle of a step.
 mesh, porosity, steps = flux.function_space().mesh(), Constant(0.2), 100
-injected = float(porosity) * SIZE[0] * SIZE[1] / 15
+injected = float(porosity) * SIZE[0] * SIZE[1] / 8
 dt = Constant(injected / (along_y * SIZE[0] / SIZE[1]) / steps)
 V = FunctionSpace(mesh, "Q", 1)
 u, v, tracer, middle = TrialFunction(V), TestFunction(V), Function(V), Function(V)

@@ -48,7 +48,7 @@ class NodeGraph:
         for turn in range(ROUNDS):
             self._share.send_to_ghosts()
             offers = self._call("offer", graph, negligible if turn else 0.0)
-            if not self.comm.allreduce(offers):
+            if not (self.comm.allreduce(offers) if self.comm.size > 1 else offers):
                 break
             self._offered.add_from_ghosts()
             self._call("take", graph)
@@ -59,14 +59,17 @@ class _Ghosted:
 
     def __init__(self, count: int, ghosts: np.ndarray, width: int, comm: MPI.Comm) -> None:
         self.array, self._owned = np.zeros(width * (count + len(ghosts))), width * count
+        self._is_shared = comm.size > 1
         self._vector = PETSc.Vec().createGhostWithArray(ghosts, self.array, (self._owned, None), width, comm)
 
     def send_to_ghosts(self) -> None:
-        self._vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
+        if self._is_shared:
+            self._vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
 
     def add_from_ghosts(self) -> None:
-        self._vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-        self.array[self._owned :] = 0
+        if self._is_shared:
+            self._vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+            self.array[self._owned :] = 0
 
 
 class Redistribution:

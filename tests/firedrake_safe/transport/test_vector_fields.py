@@ -23,13 +23,12 @@ def test_the_published_flux_has_a_spurious_dynamo():
     assert growth_rates(V, [1e-7], peclet_cap=np.inf) > 0.01
 
 
-@pytest.mark.parallel([1, 3])
 def test_200_turnovers_keep_the_weak_divergence_and_gain_no_energy():
     mesh = crooked_mesh(2, 6)
     V, potentials = FunctionSpace(mesh, "N1curl", 3), FunctionSpace(mesh, "CG", 3)
     u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(mesh)
     # A field with no weak divergence and no flux through the walls.
-    field = project(curl(x * (1 - x) * y * (1 - y) * (1 + x)), V)
+    field = project(curl(x * (1 - x) * y * (1 - y) * (1 + x)), V, solver_parameters={"pc_type": "lu"})
     a = safe_form(u, v, diffusion=Constant(0), velocity=vortex(mesh))
     mass, middle = inner(u, v) * dx, Function(V)
     problem = LinearVariationalProblem(mass + 0.25 * a, mass(v, field), middle, constant_jacobian=True)

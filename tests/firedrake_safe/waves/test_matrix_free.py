@@ -140,20 +140,18 @@ def test_steps_follow_writes_through_kept_arrays_unless_frozen():
     V = FunctionSpace(cubical_mesh("2D"), "QtildeE", 1)
     mass, stiffness = forms(V)
     damping = Constant(1e3) * forms(V)[0]
-    arrays = [
-        f.dat.data
-        for f in (*(form.coefficients()[0] for form in (mass, stiffness, damping)), V.mesh().coordinates)
-    ]
+    functions = [*(form.coefficients()[0] for form in (mass, stiffness, damping)), V.mesh().coordinates]
+    arrays = [function.dat.data for function in functions]
     following, frozen = (
         Leapfrog(mass, stiffness, damping=damping, frozen=frozen) for frozen in (False, True)
     )
     for array in arrays:
         array *= 1.01
         assert defect(mass, stiffness, damping=damping, leapfrog=following) < 1e-12
-    for array in arrays:
-        array /= 1.01
+    for function in functions:
+        function.dat.data[:] /= 1.01
     assert defect(mass, stiffness, damping=damping, leapfrog=frozen) < 1e-12
-    arrays[1] *= 2
+    functions[1].dat.data[:] *= 2
     assert defect(mass, stiffness, damping=damping, leapfrog=frozen) > 0.3
 
 
