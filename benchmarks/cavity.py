@@ -65,7 +65,9 @@ def ngsolve(degree, cells):
     inside = ng.BilinearForm(u * ng.curl(v) * ng.dx, geom_free=True).Assemble().mat
     flux = ng.Cross(ng.specialcf.normal(3), trace) * v * ng.dx(element_boundary=True)
     sides = ng.BilinearForm(flux, geom_free=True).Assemble().mat
-    curl = inside + sides @ ng.Projector(traces.FreeDofs(), True) @ V.TraceOperator(traces, True)
+    curl = inside + sides @ ng.Projector(traces.FreeDofs(), True) @ ng.ConvertOperator(
+        V, traces, geom_free=True
+    )
     mass = V.Mass(1)
     forward, backward = mass.Inverse() @ curl, mass.Inverse() @ curl.T
     initial = ng.GridFunction(V)

@@ -1,10 +1,11 @@
 """The time to a given error for a loop of magnetic field after ten turns of a rigid rotation.
 
 There is no diffusion, and the vertices are moved at random. All methods take the same 800 steps of the Padé
-approximant of order 4, with one sparse factorisation. The divergence is the weak one, as a share of that of
-noise of the same size, and after less before. Upwind DG carries both components, and does not keep it.
+approximant of order 4, with one sparse factorisation. The divergence is the change of the weak one, over
+that of noise of the same size. Upwind DG carries both components, and does not keep it.
 """
 
+import sys
 import time
 
 import numpy as np
@@ -55,7 +56,9 @@ def run(method, degree, cells):
         else FunctionSpace(mesh, "N1curl", degree)
     )
     u, v, field = TrialFunction(V), TestFunction(V), Function(V).interpolate(exact)
-    divergence = matrix(dot(u, grad(TestFunction(FunctionSpace(mesh, "CG", degree)))) * dx)
+    potentials = FunctionSpace(mesh, "CG", degree)
+    inside = np.setdiff1d(range(potentials.dim()), DirichletBC(potentials, 0, "on_boundary").nodes)
+    divergence = matrix(dot(u, grad(TestFunction(potentials))) * dx)[inside]
     values = field.dat.data.reshape(-1)
     before, noise = divergence @ values, values.std() * np.random.default_rng(0).normal(size=len(values))
 
@@ -74,11 +77,11 @@ def run(method, degree, cells):
 
 if __name__ == "__main__":
     print(f"method     degree  seconds to {TARGETS}  divergence  errors")
-    for method in fitted, galerkin, upwind_dg:
+    for method in map(globals().get, sys.argv[1:] or ["fitted", "galerkin", "upwind_dg"]):
         for degree, sizes in (2, (16, 24, 40)), (3, (8, 16, 24)), (4, (8, 12, 16)):
             run(method, degree, 2)
             seconds, errors, changes = np.array([run(method, degree, cells) for cells in sizes]).T
-            converges = (np.diff(errors) < 0).all()
+            converges = (errors[1:] < errors[:-1]).all()
             times = times_to(TARGETS, np.column_stack([seconds, errors])) if converges else [np.nan] * 3
             print(
                 f"{method.__name__:11}{degree:6}",

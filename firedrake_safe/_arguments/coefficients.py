@@ -82,7 +82,8 @@ def as_shaped(
     with_trial: bool = False,
 ) -> Expr:
     """Convert a value of a given shape. The number 0 is UFL's zero, which leaves no term in a form."""
-    if isinstance(value, Real) and value == 0:
+    entries = value if isinstance(value, tuple | list) and (len(value),) == shape else [value]
+    if all(isinstance(entry, Real) and entry == 0 for entry in entries):
         return ufl.zero(*shape)
     expression = as_expression(value, name, mesh, with_trial=with_trial)
     if expression.ufl_shape != shape:
