@@ -17,8 +17,8 @@ test:
 	$(RUN) demo,test mpiexec -n 3 sh -c 'python3 -m pytest -q -m "parallel[3]" $(TESTS) || [ $$? = 5 ]'
 
 # Choose some by name:  make bench BENCHMARKS="darcy maxwell"
-BENCHMARKS = reassembly first_call transport hemker rotation fronts accuracy darcy maxwell iterations scale \
-	hodge_laplace spacetime upwinding_cost upwinding_accuracy physical_weights
+BENCHMARKS = reassembly first_call transport hemker rotation fronts accuracy darcy maxwell cavity growth \
+	vector_orders field_loop induction_step iterations scale hodge_laplace spacetime upwinding_cost upwinding_accuracy physical_weights
 bench:
 	for name in $(BENCHMARKS); do echo "== $$name"; $(RUN) demo,bench python3 benchmarks/$$name.py || exit; done
 

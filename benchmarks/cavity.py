@@ -65,9 +65,11 @@ def ngsolve(degree, cells):
     inside = ng.BilinearForm(u * ng.curl(v) * ng.dx, geom_free=True).Assemble().mat
     flux = ng.Cross(ng.specialcf.normal(3), trace) * v * ng.dx(element_boundary=True)
     sides = ng.BilinearForm(flux, geom_free=True).Assemble().mat
-    curl = inside + sides @ ng.Projector(traces.FreeDofs(), True) @ ng.ConvertOperator(
-        V, traces, geom_free=True
-    )
+    dual = traces.TestFunction().Operator("dual")
+    moments = ng.BilinearForm(u * dual * ng.dx(element_boundary=True), geom_free=True).Assemble().mat
+    scales = ng.BilinearForm(trace * dual * ng.dx(element_boundary=True)).Assemble().mat
+    mean = scales.DeleteZeroElements(1e-12).CreateSmoother(traces.FreeDofs())
+    curl = inside + sides @ mean @ moments
     mass = V.Mass(1)
     forward, backward = mass.Inverse() @ curl, mass.Inverse() @ curl.T
     initial = ng.GridFunction(V)
@@ -121,7 +123,7 @@ def meep():
 if __name__ == "__main__":
     runs = {
         "ours": lambda: fastest(ours, (4, 5, 6)),
-        "ngsolve": lambda: fastest(ngsolve, (5, 6, 7, 8)),
+        "ngsolve": lambda: fastest(ngsolve, (8,)),
         "meep": meep,
     }
     if sys.argv[1:]:

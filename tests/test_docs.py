@@ -6,7 +6,7 @@ import fiat_ext
 import firedrake_safe
 from helpers import ROOT, run_script
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -22,8 +22,9 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))
-    assert {*fiat_ext.__all__, *firedrake_safe.__all__} <= listed
-    for cls in firedrake_safe.Leapfrog, firedrake_safe.LumpedInverse:
-        assert {name for name in vars(cls) if not name.startswith("_")} <= listed
+def test_every_public_name_is_documented():
+    options = (ROOT / "docs" / "guides" / "solvers.md").read_text()
+    for package in fiat_ext, firedrake_safe:
+        for name in package.__all__:
+            thing = getattr(package, name)
+            assert f"| `{name}` |" in options if isinstance(thing, dict) else thing.__doc__, name
