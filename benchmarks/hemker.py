@@ -84,11 +84,13 @@ def fipy_on_triangles(mesh):
 def report(name, degree, u, change, across=None):
     layer = f"{width(across.evaluate(u)):8.4f}" if across else ""
     size, excess = u.function_space().dim(), beyond_bounds(u.dat.data_ro)
-    print(f"{name:19}{degree:6}{size:10}{excess:11.1e}{change:13.1e}{layer}", flush=True)
+    samples = Function(FunctionSpace(u.function_space().mesh(), "DG", 6, variant="equispaced")).interpolate(u)
+    between = beyond_bounds(samples.dat.data_ro)
+    print(f"{name:19}{degree:6}{size:10}{excess:11.1e}{between:9.2f}{change:13.1e}{layer}", flush=True)
 
 
 if __name__ == "__main__":
-    print(f"{'method':19}degree  unknowns  overshoot  mass change   width")
+    print(f"{'method':19}degree  unknowns  overshoot  between  mass change   width")
     mesh = Mesh(str(ROOT / "demos/meshes/hemker.msh"))
     across = PointEvaluator(mesh, CUT)
     for method, degree in CASES:

@@ -1,9 +1,13 @@
 """The settings of the site, which `make docs` builds. Neither building nor reading it needs a network."""
 
+import os
 import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
+
+# PETSc would complain of Sphinx's options.
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
 project = html_title = "firedrake-safe"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
