@@ -73,7 +73,8 @@ def safe_form(
         The cells to integrate over. The terms of the boundaries are taken on these cells' facets only.
     peclet_cap
         The cell Péclet number |α⁻¹b| h above which a fitted flux departs from the published one, to stay
-        stable. The default is `math.inf` for degrees r = 1 and 2, then 8r, and 4r from degree 6 on.
+        stable. The default is 64 at degree r = 2, then 8r, and 4r from degree 6 on. At degree 1 there is
+        none, but for 16 in N2curl and BDM. `math.inf` gives the published flux.
 
     Returns
     -------

@@ -1,7 +1,8 @@
 """Record what a release promises. Run it once, with that release on the path:  write_format.py NUMBER
 
-format_NUMBER.h5 gets a Function in each of our elements and variants. Its attributes hold the degrees of
-freedom, and a table of each reference basis, which fixes their order and sign.
+format_NUMBER.h5 gets a Function in each element and variant that is new in it.
+Its attributes hold the degrees of freedom, and a table of each reference basis, which fixes their order
+and sign.
 """
 
 import sys
@@ -42,7 +43,7 @@ def meshes():
     yield ExtrudedMesh(square("base", quadrilateral=True), 1, name="hexahedra")
 
 
-def elements(cell):
+def elements_1(cell):
     if not cell.is_simplex:
         for family in "QtildeE", "QtildeF":
             for variant in None, "integral", "integral(2)":
@@ -64,12 +65,18 @@ def elements(cell):
             )
 
 
+def elements_2(cell):
+    for family in ("LumpedE", "LumpedF") if cell.cellname in ("triangle", "tetrahedron") else ():
+        for degree in 1, 2:
+            yield f"{family} {degree}", FiniteElement(family, cell, degree)
+
+
 if __name__ == "__main__":
+    elements = globals()[f"elements_{sys.argv[1]}"]
     with CheckpointFile(str(Path(__file__).parent / f"format_{sys.argv[1]}.h5"), "w") as file:
         for mesh in meshes():
             x = mesh.coordinates.dat.data
             x += 0.1 * np.sin(7 * np.roll(x, 1, axis=-1) + 3 * x)
-            file.save_mesh(mesh)
             for name, element in elements(mesh.ufl_cell()):
                 u = Function(FunctionSpace(mesh, element), name=f"{mesh.name}, {name}")
                 u.dat.data[:] = np.random.default_rng(0).uniform(-1, 1, u.dat.data.shape)
