@@ -108,8 +108,8 @@ def test_upwinded_test_functions_find_a_linear_solution(comm):
     meshes = MeshHierarchy(UnitSquareMesh(2, 2, comm=comm), 1)
     coarse, fine = (FunctionSpace(mesh, "CG", 1) for mesh in meshes)
     u, v, x = TrialFunction(fine), TestFunction(fine), SpatialCoordinate(meshes[1])[0]
-    a, bcs = (inner(grad(u), grad(v)) + 9 * u.dx(0) * v) * dx, DirichletBC(fine, x, "on_boundary")
-    solution = upwinded_solve(a == 9 * v * dx, coarse, diffusion=1, velocity=(9, 0), bcs=bcs)
+    a, bcs = (inner(grad(u), grad(v)) + 7 * u.dx(0) * v) * dx, DirichletBC(fine, x, "on_boundary")
+    solution = upwinded_solve(a == 7 * v * dx, coarse, diffusion=1, velocity=(7, 0), bcs=bcs)
     assert distance(solution, SpatialCoordinate(solution.function_space().mesh())[0]) < 1e-8
 
 

@@ -37,7 +37,8 @@ class AuxiliarySpacePC(PCBase):
         fields = [grad(hat), *(hat * Constant(unit) for unit in np.eye(V.value_size))]
         self._embeddings = [assemble(interpolate(field, V), mat_type="aij").petscmat for field in fields]
         # At these degrees, a vertex's star is where its hat function has moments.
-        moments = sum(abs(_rows(matrix.transpose(PETSc.Mat()))) for matrix in self._embeddings[1:]).tocsr()
+        first, *others = (abs(_rows(matrix.transpose(PETSc.Mat()))) for matrix in self._embeddings[1:])
+        moments = sum(others, first)
         largest = np.maximum.reduceat(moments.data, moments.indptr[:-1]) if moments.nnz else moments.data
         moments.data *= moments.data > 1e-10 * np.repeat(largest, np.diff(moments.indptr))
         moments.eliminate_zeros()

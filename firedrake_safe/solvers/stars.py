@@ -30,7 +30,7 @@ class StarSmoother:
 
         (local,) = matrix.createSubMatrices(*[PETSc.IS().createGeneral(unknowns, comm=PETSc.COMM_SELF)] * 2)
         sizes = np.diff(firsts).astype(np.int64)
-        self._tables = (
+        self._tables: tuple = (
             len(sizes),
             firsts.astype(PETSc.IntType),
             members.astype(PETSc.IntType),
