@@ -111,7 +111,7 @@ def remainders(flux_space: FormSpace, axes: list[int], inputs: list[Expr], pecle
     """
     diffusion, velocity = peclet.diffusion, peclet.velocity
     mesh, degree = peclet.space.mesh, peclet.space.degree
-    family = "DQ" if len(peclet.space.factors) == peclet.space.dimension > 1 else "DG"
+    family = "DG" if peclet.space.on_simplices else "DQ"
     points = internals.nodal_points(FunctionSpace(mesh, family, degree))[:, axes]
     recipe = Recipe(flux_space, degree, tuple(map(tuple, points)), diffusion.ufl_shape)
     shape = (recipe.tables.sizes["TARGETS"], recipe.tables.sizes["COMPONENTS"])

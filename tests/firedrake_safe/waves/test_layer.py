@@ -129,7 +129,8 @@ def test_noise_does_not_grow_in_100000_of_the_largest_steps(kind):
         energies.append(leapfrog.energy(field, rate, dt))
         leapfrog.step(field, rate, dt, count=20_000)
     energies.append(leapfrog.energy(field, rate, dt))
-    assert (np.diff(energies) < 1e-25 * energies[0]).all() and energies[-1] < 0.1 * energies[0]
+    # The static gradients that stay leave round-off in the energy.
+    assert (np.diff(energies) < 1e-15 * energies[0]).all() and energies[-1] < 0.1 * energies[0]
 
 
 @pytest.mark.parallel([1, 3])
