@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake import *
+from growth import moved_box
 
 from firedrake_safe import EAFE_PARAMETERS, STREAMLINE_PARAMETERS, BoundsLimiter, safe_form
 from firedrake_safe.solvers import BOOMERAMG
@@ -117,11 +118,7 @@ def beyond_bounds(values):
 
 def shaken_square(cells):
     """Its vertices are shifted at random by up to a fifth of their spacing."""
-    mesh = UnitSquareMesh(cells, cells)
-    points = mesh.coordinates.dat.data
-    inside = np.abs(points - 0.5) < 0.5 - 1e-9
-    points += inside * np.random.default_rng(0).uniform(-0.2, 0.2, points.shape) / cells
-    return mesh
+    return moved_box(2, cells, 0.2)
 
 
 def timed(method, mesh, degree, problem, parameters):

@@ -43,6 +43,11 @@ def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[u
     return [measures[marker] for marker in dict.fromkeys(wanted)]
 
 
+def whole_boundary(mesh: MeshGeometry) -> list[str]:
+    """Return the names that cover the boundary: on an extruded mesh, "on_boundary" is only its sides."""
+    return ["on_boundary", *(["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else [])]
+
+
 def listed(ids: BoundaryIds) -> list:
     """Return one boundary id, or several, as a list."""
     return list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
@@ -99,9 +104,9 @@ def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> 
 def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
     """Return the CG1 Function that is 1 at the vertices on the boundary, and 0 at the others."""
     space = FunctionSpace(mesh, "CG", 1)
-    sides = ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
     # Firedrake warns of a condition on a mesh that is closed or periodic.
-    sides += ["on_boundary"] * bool(mesh.comm.allreduce(mesh.exterior_facets.set.size))
+    has_sides = mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0
+    sides = [side for side in whole_boundary(mesh) if has_sides or side != "on_boundary"]
     with stop_annotating():
         indicator = Function(space)
         for side in sides:

@@ -9,7 +9,7 @@ from FIAT.expansions import ExpansionSet
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures
+from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, whole_boundary
 from firedrake_safe._arguments.elements import is_cube
 from firedrake_safe._backend.quadrature import Rule, lobatto_rule, rule_of_points, split_by_rule
 from firedrake_safe.lumping.measure import dx_lumped
@@ -21,11 +21,10 @@ class _BoundaryMeasure(ufl.Measure):
     def __init__(self, volume: ufl.Measure, ids: BoundaryIds | None = None) -> None:
         mesh = volume.ufl_domain()
         super().__init__("ds", domain=mesh)
-        ends = ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
         self._volume = volume
         self._parts = [
             part(degree=1, scheme=_facet_rule(volume, part.integral_type()))
-            for part in boundary_measures(["on_boundary", *ends] if ids is None else ids, "ds_lumped", mesh)
+            for part in boundary_measures(whole_boundary(mesh) if ids is None else ids, "ds_lumped", mesh)
         ]
 
     def __call__(self, subdomain_id: BoundaryIds | None = None) -> "_BoundaryMeasure":

@@ -2,19 +2,11 @@
 
 import ufl
 from finat.element_factory import create_element
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
 from finat.ufl import TensorElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.elements import family_and_degree, is_cube, variants
-
-
-class _Rule(QuadratureRule):
-    @property
-    def ufl_signature(self) -> str:
-        """What tells this rule from others in the signature of a form. UFL warns if it has to guess."""
-        return repr(self)
+from firedrake_safe._backend.quadrature import rule_of_points
 
 
 def dx_lumped(V: WithGeometry) -> ufl.Measure:
@@ -48,7 +40,7 @@ def dx_lumped(V: WithGeometry) -> ufl.Measure:
     family, degree = family_and_degree(element) or (None, 0)
     if family in ("LumpedE", "LumpedF"):
         reference = create_element(element).fiat_equivalent
-        rule = _Rule(PointSet(reference.points), reference.weights, reference.ref_el)
+        rule = rule_of_points(reference.points, reference.weights, reference.ref_el)
         return ufl.dx(domain=V.mesh().unique(), scheme=rule, degree=degree)
     at_lobatto_points = variants(element) <= {"spectral", "gll", "point"} or (
         variants(element) == {"equispaced"} and degree <= 2

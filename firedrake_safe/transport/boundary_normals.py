@@ -7,7 +7,7 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
-from firedrake_safe._arguments.boundaries import boundary_vertex_indicator
+from firedrake_safe._arguments.boundaries import boundary_measures, boundary_vertex_indicator, whole_boundary
 from firedrake_safe._arguments.cell_means import Mean
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._backend.watch import Watch
@@ -34,10 +34,10 @@ class BoundaryNormals(Function):
         self._watch = self._watch or Watch(normal, mesh)
         if not self._watch.changed():
             return
-        sides = ["ds_v", *([] if mesh.extruded_periodic else ["ds_b", "ds_t"])] if mesh.extruded else ["ds"]
+        sides = boundary_measures(whole_boundary(mesh), "mesh", mesh)
         integrand = ufl.inner(ufl.outer(normal, normal), TestFunction(space))
         # With one point on a facet, Firedrake's kernel for unstructured hexahedra does not compile.
-        sums = assemble(sum(integrand * ufl.Measure(side)(degree=2) for side in sides)).dat.data_ro
+        sums = assemble(sum(integrand * side(degree=2) for side in sides)).dat.data_ro
         sums = sums.reshape(-1, *space.value_shape)
         # A hat function leaves round-off on the facets that it does not touch.
         touches = boundary_vertex_indicator(mesh).dat.data_ro[:, None, None] > 0

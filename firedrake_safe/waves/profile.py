@@ -22,7 +22,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
+from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
 from firedrake_safe._backend.arrays import nodes_of_cells
 
 Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
@@ -98,11 +98,12 @@ def _widths(thickness: Thickness, mesh: MeshGeometry) -> np.ndarray:
     """Return the thickness at the lower and at the upper end of each axis."""
     box = np.array(bounding_box(mesh))
     extents, widths = box[1] - box[0], np.zeros_like(box)
-    everywhere = ["on_boundary", *(["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else [])]
     x, direction, bound = SpatialCoordinate(mesh), Constant(extents), Constant(0)
     on_side = ufl.conditional(abs(ufl.dot(x, direction) - bound) < 1e-9, 1, 0)
     by_id = isinstance(thickness, Mapping)
-    for ids, width in thickness.items() if isinstance(thickness, Mapping) else [(everywhere, thickness)]:
+    for ids, width in (
+        thickness.items() if isinstance(thickness, Mapping) else [(whole_boundary(mesh), thickness)]
+    ):
         if not isinstance(width, Real) or isinstance(width, bool) or not 0 < float(width) < np.inf:
             raise ValueError(
                 f"layer must be a positive thickness, or a dict of them by boundary id, not {width!r}."

@@ -23,7 +23,7 @@ Operator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Stability:
-    """Knows which steps are stable, and works no longer than it must to find out."""
+    """Knows which steps are stable, and stops Lanczos' method as soon as it can tell."""
 
     def __init__(self, V: WithGeometry) -> None:
         self._space = V

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from firedrake_safe._arguments.coefficients import refuse_cells
 from firedrake_safe._backend.arrays import Local
 from firedrake_safe._backend.quadrature import Rule, line_rules, split_by_rule
+from firedrake_safe.solvers.complement import random_vector, transposed_product
 from firedrake_safe.waves.cells import LANES, WEIGH, Cells, in_lanes, is_pointwise, point_weights
 from firedrake_safe.waves.shapes import Shapes, has_shapes, legendre
 
@@ -84,11 +85,8 @@ class Stiffness:
 
 
 def _check_matrix(matrix: PETSc.Mat) -> None:
-    x, forward = matrix.createVecs()
-    x.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, x.local_size)
-    backward = forward.duplicate()
-    matrix.mult(x, forward)
-    matrix.multTranspose(x, backward)
+    probe = random_vector(matrix)
+    forward, backward = matrix @ probe, transposed_product(matrix, probe)
     if not np.isfinite(size := forward.norm()):
         raise ValueError("stiffness has entries that are not finite; check its coefficient.")
     if (forward - backward).norm() > 1e-10 * size:
