@@ -11,10 +11,10 @@ demo:
 check:
 	PYOP2_CFLAGS= $(RUN) test python3 -m pytest -q -n 2 --dist worksteal tests/test_installation.py
 
-# Choose files or folders:  make test TESTS=tests/fiat_ext. With no test to run, pytest ends with 5.
+# Choose files or folders:  make test TESTS=tests/fiat_ext.
 test:
 	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]' $(TESTS)
-	$(RUN) demo,test mpiexec -n 3 sh -c 'python3 -m pytest -q -m "parallel[3]" $(TESTS) || [ $$? = 5 ]'
+	$(RUN) demo,test python3 tests/lanes.py $(TESTS)
 
 # Choose some by name:  make bench BENCHMARKS="darcy maxwell"
 BENCHMARKS = reassembly first_call transport hemker rotation fronts accuracy darcy maxwell cavity growth \

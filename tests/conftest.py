@@ -1,10 +1,9 @@
-import gc
 import os
 import re
 import subprocess
 from pathlib import Path
 
-from petsctools import get_petsc_dirs
+import pytest
 
 cache = Path.home() / ".cache" / "firedrake-safe" / "test-kernels"
 os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / "tsfc")
@@ -13,41 +12,29 @@ os.environ["PYOP2_CACHE_DIR"] = str(cache / "pyop2")
 # PETSc would complain of pytest's options.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
-# Nine tenths of a first run go into making kernels. Loopy's own cache only repeats those above, and its code
-# generator makes so many objects that Python would keep collecting them.
+# Loopy's own cache only repeats those above.
 os.environ["LOOPY_NO_CACHE"] = "1"
-gc.set_threshold(100_000, 20, 100)
-# These halve the C compiler's time. `make check` and `run_script(..., own_flags=True)` keep the users' flags.
-headers = cache / "headers"
-QUICK_FLAGS = ["-O1", "-w", "-pipe"]
-os.environ.setdefault("PYOP2_CFLAGS", " ".join([f"-I{headers}", *QUICK_FLAGS]))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--lane", type=int, help="run the first (0) or the second (1) half of the tests")
 
 
 def pytest_configure(config):
-    if os.environ["PYOP2_CFLAGS"]:
-        # Loopy's checks of its own work take a fifteenth of the time.
-        import loopy.check
+    import quick_kernels
 
-        loopy.check.pre_schedule_checks = loopy.check.pre_codegen_checks = lambda unit: None
-    if not hasattr(config, "workerinput"):
-        precompile_headers()
+    if os.environ.get("PYOP2_CFLAGS") != "":
+        quick_kernels.use()
+        if not hasattr(config, "workerinput") and os.environ.get("OMPI_COMM_WORLD_RANK", "0") == "0":
+            quick_kernels.precompile_headers()
 
 
-def precompile_headers():
-    """Each kernel begins with the same headers. GCC ignores the result if its flags differ."""
-    headers.mkdir(parents=True, exist_ok=True)
-    # For kernels that include it further down, where the precompiled one cannot be used.
-    if not (headers / "complex.h").exists():
-        (headers / "complex.h").write_text("#include_next <complex.h>\n")
-    source, draft = (headers / f"{os.getpid()}.{suffix}" for suffix in ("h", "gch"))
-    source.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
-    flags = *get_petsc_dirs(prefix="-I", subdir="include"), "-fPIC", "-std=gnu11", "-march=native"
-    if (
-        subprocess.run(["mpicc", *flags, "-ffast-math", *QUICK_FLAGS, "-c", source, "-o", draft]).returncode
-        == 0
-    ):
-        draft.replace(headers / "complex.h.gch")
-    source.unlink()
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Deal the tests out to the lanes in turn. The cases of a test share kernels, and stay together."""
+    if (lane := config.getoption("lane")) is not None:
+        ours = list(dict.fromkeys(item.function for item in items))[lane::2]
+        items[:] = [item for item in items if item.function in ours]
 
 
 def pytest_collection_finish():

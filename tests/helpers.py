@@ -1,7 +1,6 @@
 """Meshes and measurements that many tests use."""
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,8 @@ import scipy.sparse
 from firedrake import *
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
+
+from lanes import mpiexec
 
 ROOT = Path(__file__).parents[1]
 
@@ -119,13 +120,11 @@ def as_scipy(form):
 
 def run_script(script, *options, directory, ranks=1, own_flags=False):
     """Run a script as a user would, and return what it printed."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    if launcher and (worker := os.environ.get("PYTEST_XDIST_WORKER")) and shutil.which("taskset"):
-        # A rank that shares a core with another busy worker loses a time slice at every message.
-        cores = sorted(os.sched_getaffinity(0))
-        launcher = ["taskset", "-c", str(cores[int(worker.removeprefix("gw")) % len(cores)]), *launcher]
+    lane = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    launcher = mpiexec(ranks, lane) if ranks > 1 else []
     environment = {**os.environ, "PYTHONPATH": str(ROOT)} | ({"PYOP2_CFLAGS": ""} if own_flags else {})
-    command = [*launcher, sys.executable, str(ROOT / script), *options]
+    quickly = [str(ROOT / "tests" / "quick_kernels.py")] if environment["PYOP2_CFLAGS"] else []
+    command = [*launcher, sys.executable, *quickly, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
