@@ -8,6 +8,7 @@ from firedrake import *
 from matplotlib.figure import Figure
 
 OUTPUT = Path("output")
+PIXELS = PETSc.Options().getInt("pixels", 600)
 
 
 def cut_out(mesh, condition):
@@ -18,7 +19,7 @@ def cut_out(mesh, condition):
     return Submesh(RelabeledMesh(mesh, [kept], [1]), 2, 1)
 
 
-def sample(expression, mesh, box, pixels=600):
+def sample(expression, mesh, box, pixels=PIXELS):
     """Evaluate an expression on a grid of pixels that covers box = (left, right, bottom, top).
 
     The first rank gets the image, with NaN outside the mesh.
@@ -48,7 +49,7 @@ def figure(name, columns, size, rows=1):
     yield canvas.subplots(rows, columns, squeeze=False).ravel()
     if COMM_WORLD.rank == 0:
         OUTPUT.mkdir(exist_ok=True)
-        canvas.savefig(OUTPUT / f"{name}.png", dpi=150, bbox_inches="tight")
+        canvas.savefig(OUTPUT / f"{name}.png", dpi=PIXELS / 4, bbox_inches="tight")
     PETSc.Sys.Print(f"Drew {OUTPUT / name}.png")
 
 

@@ -4,6 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from petsctools import get_petscvariables
 
 cache = Path.home() / ".cache" / "firedrake-safe" / "test-kernels"
 os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / "tsfc")
@@ -35,6 +36,15 @@ def pytest_collection_modifyitems(config, items):
     if (lane := config.getoption("lane")) is not None:
         ours = list(dict.fromkeys(item.function for item in items))[lane::2]
         items[:] = [item for item in items if item.function in ours]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiler():
+    """PyOP2 would ask the compiler for its name and version at each kernel."""
+    import firedrake  # noqa: F401
+    from pyop2.compilation import set_default_compiler
+
+    set_default_compiler(get_petscvariables()["CC"])
 
 
 def pytest_collection_finish():

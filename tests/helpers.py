@@ -124,6 +124,8 @@ def run_script(script, *options, directory, ranks=1, own_flags=False):
     launcher = mpiexec(ranks, lane) if ranks > 1 else []
     environment = {**os.environ, "PYTHONPATH": str(ROOT)} | ({"PYOP2_CFLAGS": ""} if own_flags else {})
     quickly = [str(ROOT / "tests" / "quick_kernels.py")] if environment["PYOP2_CFLAGS"] else []
+    if str(script).startswith("demos/"):
+        options = *options, "-pixels", "120"
     command = [*launcher, sys.executable, *quickly, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -21,6 +21,8 @@ def mpiexec(ranks, lane):
 
 def passes(lane):
     pytest = [sys.executable, "-m", "pytest", "-q", "-m", "parallel[3]", f"--lane={lane}", *sys.argv[1:]]
+    # Otherwise six processes clear away the same old folders at once.
+    pytest += ["-o", "tmp_path_retention_count=99"]
     # With no test to run, pytest ends with 5.
     command = [*mpiexec(3, lane), "sh", "-c", '"$@" || [ $? = 5 ]', "sh", *pytest]
     return subprocess.run(command, stdin=subprocess.DEVNULL).returncode == 0

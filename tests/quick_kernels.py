@@ -4,6 +4,7 @@
 `run_script(..., own_flags=True)` keep what users get.
 """
 
+import dataclasses
 import functools
 import gc
 import os
@@ -23,17 +24,46 @@ def use():
     # The linker would read all the libraries that PETSc needs.
     linker = ["-Wl,--as-needed"] if sys.platform == "linux" else []
     os.environ.setdefault("PYOP2_CFLAGS", " ".join([f"-I{HEADERS}", *FLAGS, *linker]))
-    # Loopy makes so many objects that Python would keep collecting them.
-    gc.set_threshold(100_000, 20, 100)
+    # Code generators make so many objects that Python would keep collecting them.
+    gc.set_threshold(1_000_000, 1000, 1000)
+    shorten_loopy()
 
+
+def shorten_loopy():
+    """Leave out work that does not reach the C source, as test_quick_kernels.py checks."""
     import loopy.check
-    import loopy.symbolic
+    import loopy.codegen.control
+    from loopy import symbolic
+    from loopy.kernel.array import ArrayBase
+    from pymbolic.mapper import CachedMapper
 
+    # Its checks of its own work.
     loopy.check.pre_schedule_checks = loopy.check.pre_codegen_checks = lambda unit: None
-    # The same few indices come up in every kernel.
-    loopy.symbolic.simplify_via_aff = functools.cache(loopy.symbolic.simplify_via_aff)
-    # Loopy would digest a whole kernel, only to look it up among a handful.
+    loopy.check.check_implemented_domains = lambda *given: True
+
+    # Costly keys of small caches.
     loopy.LoopKernel.__hash__ = lambda kernel: hash(kernel.name)
+    CachedMapper.get_cache_key = lambda _, node, *given, **named: (type(node), node, given, *named.items())
+
+    # The same few indices come up in every kernel, and integers are as simple as they get.
+    simplify, map_array = symbolic.simplify_using_aff, ArrayBase.map_exprs
+    symbolic.simplify_via_aff = functools.cache(symbolic.simplify_via_aff)
+    symbolic.simplify_using_aff = lambda kernel, n: n if type(n) is int else simplify(kernel, n)
+    ArrayBase.map_exprs = lambda array, mapper: array if is_fixed(array.shape) else map_array(array, mapper)
+
+    # It defines one and the same class at every loop.
+    classes = {}
+
+    def define_once(kind, **options):
+        if kind.__name__ not in classes:
+            classes[kind.__name__] = dataclasses.dataclass(kind, **options)
+        return classes[kind.__name__]
+
+    loopy.codegen.control.dataclass = lambda **options: functools.partial(define_once, **options)
+
+
+def is_fixed(shape):
+    return isinstance(shape, tuple) and all(type(length) is int for length in shape)
 
 
 def precompile_headers():

@@ -74,7 +74,8 @@ def test_order_on_the_sphere_whatever_the_normal_velocity(make, scheme, degree):
         mesh = shaken_sphere(make, level)
         x, y, z = position = SpatialCoordinate(mesh)
         data = {"diffusion": 1, "reaction": 1, "source": 7 * x * y + x**2 - y**2, "scheme": scheme}
-        velocity = as_vector([-y, x, 0]) + 5 * cross(Jacobian(mesh)[:, 0], Jacobian(mesh)[:, 1]) * 4**level
+        normal = Constant(4**level) * cross(Jacobian(mesh)[:, 0], Jacobian(mesh)[:, 1])
+        velocity = as_vector([-y, x, 0]) + 5 * normal
         u = solution(FunctionSpace(mesh, "CG", degree), velocity=velocity, dx=dx(degree=2 * degree), **data)
         errors.append(l2_norm(u - position[0] * y, 4))
     assert rates(errors)[-2:].mean() > 1.8
