@@ -198,3 +198,13 @@ def test_forms_on_two_meshes_may_share_their_coefficients():
     for a in [safe_form(TrialFunction(V), TestFunction(V), **data) for V in spaces]:
         v, u = a.arguments()
         assert abs(as_scipy(a) - 2 * as_scipy(inner(grad(u), grad(v)) * dx)).max() < 1e-13
+
+
+def test_lhs_and_rhs_of_a_tensor_that_varies_in_three_dimensions():
+    """Written out as a tree, this form is too large to walk through."""
+    V = FunctionSpace(crooked_mesh(3, 2), "CG", 1)
+    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    F = safe_form(u, v, diffusion=Identity(3) + 0.1 * outer(x, x), velocity=x, source=2)
+    assert lhs(F).arguments() == (v, u) and assemble(rhs(F)).dat.data_ro.sum() == pytest.approx(2)
+    with pytest.raises(ValueError, match="Found Argument"):
+        lhs(F + sin(u) * v * dx)
