@@ -3,7 +3,7 @@ import pytest
 from firedrake import *
 from scipy.linalg import eigh
 
-from firedrake_safe import Leapfrog, dx_lumped
+from firedrake_safe import Leapfrog, LumpedInverse, dx_lumped
 from helpers import as_scipy, cubical_mesh, grid_without, l2_norm, random_function, rates
 
 # From M. Dauge's benchmark computations for Maxwell's equations.
@@ -106,16 +106,24 @@ def test_a_condition_that_starts_at_zero_is_refused_when_it_leaves_it():
 
 
 @pytest.mark.parallel([1, 3])
-def test_a_coefficient_that_drifts_past_the_limit_stops_the_run_early():
+@pytest.mark.parametrize("powers, latest", [(30, 40), (0, 50)])
+def test_a_coefficient_that_drifts_past_the_limit_stops_the_run_early(powers, latest):
+    """The limit is passed in step 25, and n steps later the highest mode has grown by exp(0.12 n^1.5).
+
+    That is 1000 in step 40. Powers of M⁻¹K leave that mode; in a random field it may be faint.
+    """
     V, mass, stiffness, walls = cavity(cubical_mesh("2D"))
     time, u, rate = Constant(0), random_function(V), Function(V)
+    inverse = LumpedInverse(mass, bcs=walls)
+    for _ in range(powers):
+        inverse.solve(u, assemble(action(stiffness, u)))
+        u /= u.dat.norm
     dt = 0.9 * Leapfrog(mass, stiffness, bcs=walls).largest_stable_step()
     leapfrog = Leapfrog(mass, (1 + time / Constant(100 * dt)) * stiffness, bcs=walls, time=time)
     start = u.dat.norm
     with pytest.raises(ValueError, match="is not stable"):
         leapfrog.step(u, rate, dt, count=100)
-    # The limit is passed in step 25.
-    assert 24 < float(time) / dt < 40 and u.dat.norm < 100 * start
+    assert 24 < round(float(time) / dt) < latest and u.dat.norm < 100 * start
 
 
 @pytest.mark.parallel([1, 3])
