@@ -4,7 +4,6 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from petsctools import get_petscvariables
 
 cache = Path.home() / ".cache" / "firedrake-safe" / "test-kernels"
 os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = str(cache / "tsfc")
@@ -25,9 +24,12 @@ def pytest_configure(config):
     import quick_kernels
 
     if os.environ.get("PYOP2_CFLAGS") != "":
-        quick_kernels.use()
         if not hasattr(config, "workerinput") and os.environ.get("OMPI_COMM_WORLD_RANK", "0") == "0":
             quick_kernels.precompile_headers()
+            quick_kernels.make_empty_libraries()
+        # The process that only hands tests out needs no Firedrake.
+        if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+            quick_kernels.use()
 
 
 @pytest.hookimpl(trylast=True)
@@ -36,15 +38,6 @@ def pytest_collection_modifyitems(config, items):
     if (lane := config.getoption("lane")) is not None:
         ours = list(dict.fromkeys(item.function for item in items))[lane::2]
         items[:] = [item for item in items if item.function in ours]
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compiler():
-    """PyOP2 would ask the compiler for its name and version at each kernel."""
-    import firedrake  # noqa: F401
-    from pyop2.compilation import set_default_compiler
-
-    set_default_compiler(get_petscvariables()["CC"])
 
 
 def pytest_collection_finish():

@@ -9,24 +9,36 @@ import functools
 import gc
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from petsctools import get_petsc_dirs
+from petsctools import get_petsc_dirs, get_petscvariables
 
-HEADERS = Path(os.environ["PYOP2_CACHE_DIR"]).parent / "headers"
+STAND_INS = Path(os.environ["PYOP2_CACHE_DIR"]).parent / "stand-ins"
 FLAGS = ["-Og", "-w", "-pipe"]
 
 
 def use():
-    """Call it before Firedrake is imported."""
-    # The linker would read all the libraries that PETSc needs.
-    linker = ["-Wl,--as-needed"] if sys.platform == "linux" else []
-    os.environ.setdefault("PYOP2_CFLAGS", " ".join([f"-I{HEADERS}", *FLAGS, *linker]))
+    """Import Firedrake, which must not have happened yet."""
+    os.environ.setdefault("PYOP2_CFLAGS", " ".join([f"-I{STAND_INS}", f"-L{STAND_INS}", *FLAGS]))
     # Code generators make so many objects that Python would keep collecting them.
     gc.set_threshold(1_000_000, 1000, 1000)
     shorten_loopy()
+
+    import firedrake  # noqa: F401
+    from pyop2 import compilation
+
+    # It would ask the compiler for its name and version at each kernel.
+    compilation.set_default_compiler(get_petscvariables()["CC"])
+    load = compilation.load
+
+    def load_optimised(code, *given, ldargs=(), **named):
+        """Our own C is compiled seldom and runs for long. The linker's flags have the last word."""
+        return load(code, *given, ldargs=ldargs if "wrap_" in code else (*ldargs, "-O1"), **named)
+
+    compilation.load = load_optimised
 
 
 def shorten_loopy():
@@ -68,16 +80,25 @@ def is_fixed(shape):
 
 def precompile_headers():
     """Each kernel begins with the same headers. GCC ignores the result if its flags differ."""
-    HEADERS.mkdir(parents=True, exist_ok=True)
+    STAND_INS.mkdir(parents=True, exist_ok=True)
     # For kernels that include it further down, where the precompiled one cannot be used.
-    if not (HEADERS / "complex.h").exists():
-        (HEADERS / "complex.h").write_text("#include_next <complex.h>\n")
-    source, draft = (HEADERS / f"{os.getpid()}.{suffix}" for suffix in ("h", "gch"))
+    if not (STAND_INS / "complex.h").exists():
+        (STAND_INS / "complex.h").write_text("#include_next <complex.h>\n")
+    source, draft = (STAND_INS / f"{os.getpid()}.{suffix}" for suffix in ("h", "gch"))
     source.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
     flags = *get_petsc_dirs(prefix="-I", subdir="include"), "-fPIC", "-std=gnu11", "-march=native"
     if subprocess.run(["mpicc", *flags, "-ffast-math", *FLAGS, "-c", source, "-o", draft]).returncode == 0:
-        draft.replace(HEADERS / "complex.h.gch")
+        draft.replace(STAND_INS / "complex.h.gch")
     source.unlink()
+
+
+def make_empty_libraries():
+    """The linker would read PETSc and all that it needs. These only tell the loader to look there."""
+    draft = STAND_INS / f"{os.getpid()}.so"
+    for name in ("libpetsc.so", "libmpi.so") if sys.platform == "linux" and shutil.which("gcc") else ():
+        command = ["gcc", "-shared", "-Wl,-soname,libpetsc.so", "-x", "c", os.devnull, "-o", draft]
+        if not (STAND_INS / name).exists() and subprocess.run(command).returncode == 0:
+            draft.replace(STAND_INS / name)
 
 
 if __name__ == "__main__":

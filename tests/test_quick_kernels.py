@@ -3,9 +3,6 @@
 from helpers import run_script
 
 SCRIPT = """
-import os
-
-os.environ["PYOP2_CACHE_DIR"] = os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"] = os.path.abspath("kernels")
 from firedrake import *
 from pyop2 import global_kernel
 
@@ -20,11 +17,13 @@ assemble(inner(TrialFunction(V), TestFunction(V)) * dx_lumped(V))
 """
 
 
-def test_the_c_source_is_the_same(tmp_path):
+def test_the_c_source_is_the_same(tmp_path, monkeypatch):
     sources = []
     for own_flags in False, True:
         (directory := tmp_path / str(own_flags)).mkdir()
         (directory / "script.py").write_text(SCRIPT)
+        for name in "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR":
+            monkeypatch.setenv(name, str(directory / "kernels"))
         sources.append(run_script(directory / "script.py", directory=directory, own_flags=own_flags))
         assert any(directory.glob("kernels/*/*.so"))
     assert sources[0].count("void wrap_") >= 3 and sources[0] == sources[1]

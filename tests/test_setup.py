@@ -26,7 +26,7 @@ def test_an_unsupported_firedrake_gets_a_clear_message(monkeypatch):
 
 def test_the_elements_do_not_import_firedrake(tmp_path):
     (tmp_path / "script.py").write_text("import sys, fiat_ext; print('firedrake' in sys.modules)")
-    assert run_script(tmp_path / "script.py", directory=tmp_path).strip() == "False"
+    assert run_script(tmp_path / "script.py", directory=tmp_path, own_flags=True).strip() == "False"
 
 
 @pytest.mark.parametrize(
@@ -40,5 +40,5 @@ def test_the_elements_do_not_import_firedrake(tmp_path):
 )
 def test_the_order_of_imports_does_not_matter(order, tmp_path):
     (tmp_path / "script.py").write_text(f"import {order}\n{AFTER_THE_IMPORTS}")
-    dimension, error = run_script(tmp_path / "script.py", directory=tmp_path).split()
+    dimension, error = run_script(tmp_path / "script.py", directory=tmp_path, own_flags=True).split()
     assert int(dimension) == 8 and float(error) < 1e-12
