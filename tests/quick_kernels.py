@@ -21,7 +21,7 @@ FLAGS = ["-Og", "-w", "-pipe"]
 
 
 def use():
-    """Import Firedrake, which must not have happened yet."""
+    """Import Firedrake with the short cuts. Some only work if nothing has imported it yet."""
     os.environ.setdefault("PYOP2_CFLAGS", " ".join([f"-I{STAND_INS}", f"-L{STAND_INS}", *FLAGS]))
     # Code generators make so many objects that Python would keep collecting them.
     gc.set_threshold(1_000_000, 1000, 1000)
