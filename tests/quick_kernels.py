@@ -1,4 +1,4 @@
-"""Make kernels cheaply, since a first run of the tests does little else. Their C source stays the same.
+"""Make kernels cheaply, which is half of a first run of the tests. Their C source stays the same.
 
 `python quick_kernels.py SCRIPT [OPTION...]` runs a script in that way. `make check` and
 `run_script(..., own_flags=True)` keep what users get.
