@@ -3,11 +3,19 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 from firedrake import *
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
 
@@ -130,3 +138,27 @@ def run_script(script, *options, directory, ranks=1, own_flags=False):
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+@contextmanager
+def recording():
+    """Record on a tape of its own."""
+    with set_working_tape():
+        continue_annotation()
+        try:
+            yield
+        finally:
+            pause_annotation()
+
+
+def slopes(objective, control, direction, step=1e-6):
+    """The derivative of objective() along a direction: by the tape, and by central differences without it."""
+    with recording():
+        functional = ReducedFunctional(objective(), Control(control))
+    taped = assemble(action(functional.derivative(), direction))
+    start, values = Function(control), []
+    for shift in (step, -step):
+        control.assign(start + shift * direction)
+        values.append(objective())
+    control.assign(start)
+    return taped, (values[0] - values[1]) / (2 * step)

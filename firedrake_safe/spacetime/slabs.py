@@ -13,14 +13,16 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._arguments.elements import family_and_degree, variants
+from firedrake_safe._backend.tape import without_derivative
 
 ROUND_OFF = 1e-9
 
 
+@without_derivative("write the objective as an integral over the space-time mesh, or over its boundary")
 def time_slice(u: Function, time: float | Constant, V: WithGeometry) -> Function:
     """Return x ↦ u(x, time), interpolated on a mesh of space alone.
 
-    The result is not recorded by `firedrake.adjoint`.
+    `firedrake.adjoint` records it, and raises if a derivative is asked through it.
 
     Parameters
     ----------

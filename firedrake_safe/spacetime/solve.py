@@ -8,18 +8,19 @@ import petsctools
 from firedrake import Constant, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
 from firedrake_safe._arguments.coefficients import Coefficient, as_shaped, check_cell_values
 from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.linear_system import solve_system
+from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.solvers.options import EAFE_PARAMETERS
 from firedrake_safe.spacetime.equation import Equation
 from firedrake_safe.spacetime.prisms import Prisms
 
 
 @PETSc.Log.EventDecorator("SAFESpacetimeSolve")
+@without_derivative("solve spacetime_form on a mesh of space and time, or take time steps")
 def spacetime_solve(
     V: WithGeometry,
     times: Sequence[float],
@@ -61,7 +62,7 @@ def spacetime_solve(
     Returns
     -------
     list of firedrake.Function
-        The solution at each time, the first included. It is not recorded by `firedrake.adjoint`.
+        The solution at each time, the first included. `firedrake.adjoint` refuses a derivative through it.
     """
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
@@ -89,19 +90,18 @@ def spacetime_solve(
 
     time_before = float(time)
     try:
-        with stop_annotating():
-            time.assign(instants[0])
-            solution = [Function(V).interpolate(as_shaped(initial, "initial", space.mesh))]
-            if V.comm.allreduce(not np.isfinite(solution[0].dat.data_ro).all()):
-                raise ValueError("initial is not finite; give it a finite value at every vertex.")
-            time.assign(instants[:2].mean())
-            equation = Equation.convert(space.mesh, space.dimension, diffusion, velocity, reaction, source)
-            for instant in instants[1:]:
-                time.assign(instant)
-                solution.append(Function(V))
-                for bc in bcs:
-                    bc.apply(solution[-1])
-            matrix, load = _assemble(V, Prisms(V, equation, scheme, outlets), instants, time)
+        time.assign(instants[0])
+        solution = [Function(V).interpolate(as_shaped(initial, "initial", space.mesh))]
+        if V.comm.allreduce(not np.isfinite(solution[0].dat.data_ro).all()):
+            raise ValueError("initial is not finite; give it a finite value at every vertex.")
+        time.assign(instants[:2].mean())
+        equation = Equation.convert(space.mesh, space.dimension, diffusion, velocity, reaction, source)
+        for instant in instants[1:]:
+            time.assign(instant)
+            solution.append(Function(V))
+            for bc in bcs:
+                bc.apply(solution[-1])
+        matrix, load = _assemble(V, Prisms(V, equation, scheme, outlets), instants, time)
     finally:
         time.assign(time_before)
 

@@ -6,17 +6,18 @@ from firedrake import DirichletBC, Function, PETSc, assemble, inject
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS
 from petsctools import OptionsManager, flatten_parameters
-from pyadjoint import stop_annotating
 from ufl.equation import Equation
 
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._backend.internals import set_defaults
 from firedrake_safe._backend.linear_system import solve_system
+from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.upwinding.levels import Levels
 
 
 @PETSc.Log.EventDecorator("SAFEUpwindedSolve")
+@without_derivative("solve with safe_form")
 def upwinded_solve(
     equation: Equation,
     coarse: WithGeometry | Function,
@@ -49,6 +50,7 @@ def upwinded_solve(
     -------
     Function
         x in the space `coarse`. Agglomerates have no space of their own: there it is Px, in the fine one.
+        `firedrake.adjoint` refuses a derivative through it.
     """
     fine = _space_of(equation)
     conditions = as_conditions(bcs, fine)
@@ -59,15 +61,14 @@ def upwinded_solve(
         levels.prolongations(w, upwind_closed_forms=False) for w in (weights, weights.without_drift())
     )
 
-    with stop_annotating():
-        matrix = test.transposeMatMult(assemble(equation.lhs, mat_type="aij").petscmat.matMult(trial))
-        x, load = matrix.createVecs()
-        if not _is_zero(equation.rhs):
-            with assemble(equation.rhs).dat.vec_ro as fine_load:
-                test.multTranspose(fine_load, load)
-        if conditions:
-            fixed = _boundary_values(x, conditions, coarse, levels, trial)
-            matrix.zeroRowsColumns(fixed + matrix.getOwnershipRange()[0], x=x, b=load)
+    matrix = test.transposeMatMult(assemble(equation.lhs, mat_type="aij").petscmat.matMult(trial))
+    x, load = matrix.createVecs()
+    if not _is_zero(equation.rhs):
+        with assemble(equation.rhs).dat.vec_ro as fine_load:
+            test.multTranspose(fine_load, load)
+    if conditions:
+        fixed = _boundary_values(x, conditions, coarse, levels, trial)
+        matrix.zeroRowsColumns(fixed + matrix.getOwnershipRange()[0], x=x, b=load)
     _solve(matrix, load, x, solver_parameters, options_prefix)
 
     solution = Function(fine if isinstance(coarse, Function) else coarse)

@@ -7,7 +7,6 @@ from finat.ufl import BrokenElement
 from firedrake import Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.coefficients import Coefficient, as_expression, refuse_cells, refuse_points
@@ -15,12 +14,14 @@ from firedrake_safe._arguments.elements import family_and_degree, is_split
 from firedrake_safe._arguments.field import FAMILIES, Space, check_mesh
 from firedrake_safe._backend import internals
 from firedrake_safe._backend.kernels import run_on_cells
+from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.weights.interpolation_tables import SAMPLE_DEGREES, build_tables
 
 LARGEST_BEND = 40
 
 
 @PETSc.Log.EventDecorator("SAFEWeightedInterpolate")
+@without_derivative("use Function.interpolate or project")
 def weighted_interpolate(
     f: Coefficient,
     V: WithGeometry,
@@ -47,7 +48,7 @@ def weighted_interpolate(
     Returns
     -------
     firedrake.Function
-        A new Function. It is not recorded by `firedrake.adjoint`.
+        A new Function. `firedrake.adjoint` refuses a derivative through it.
     """
     space, element = _space_and_element(V)
     mesh, continuous = space.mesh, element == V.ufl_element() and space.family != "DG"
@@ -65,16 +66,15 @@ def weighted_interpolate(
     variant = "gll" if continuous else "gl"
     nodes = FunctionSpace(mesh, "DG", SAMPLE_DEGREES[space.dimension], variant=variant)
     points = internals.nodal_points(nodes)
-    with stop_annotating():
-        data = ufl.as_vector([given, *space.pull_back(f)])
-        samples = Function(VectorFunctionSpace(mesh, nodes.ufl_element(), dim=len(data))).interpolate(data)
-        _take_logarithm_and_check(samples, name, points)
-        if continuous:
-            _refuse_jumps(given if weight is None else ufl.ln(given), name, space)
-        result = Function(V)
-        fiat_element = create_element(element).fiat_equivalent
-        tables = build_tables(fiat_element, space.family, space.degree, tuple(map(tuple, points)))
-        run_on_cells("weights/interpolation", tables, result, samples)
+    data = ufl.as_vector([given, *space.pull_back(f)])
+    samples = Function(VectorFunctionSpace(mesh, nodes.ufl_element(), dim=len(data))).interpolate(data)
+    _take_logarithm_and_check(samples, name, points)
+    if continuous:
+        _refuse_jumps(given if weight is None else ufl.ln(given), name, space)
+    result = Function(V)
+    fiat_element = create_element(element).fiat_equivalent
+    tables = build_tables(fiat_element, space.family, space.degree, tuple(map(tuple, points)))
+    run_on_cells("weights/interpolation", tables, result, samples)
     return result
 
 
