@@ -1,4 +1,4 @@
-"""A program written for a released version keeps working. signatures.txt holds the released calls."""
+"""A program written for a released version keeps working. Each signatures file holds one release."""
 
 import inspect
 from pathlib import Path
@@ -10,7 +10,9 @@ from ufl import dx
 import firedrake_safe
 
 SIGNATURES = [
-    line.split("(", 1) for line in (Path(__file__).parent / "signatures.txt").read_text().splitlines()
+    line.split("(", 1)
+    for path in sorted(Path(__file__).parent.glob("signatures_*.txt"))
+    for line in path.read_text().splitlines()
 ]
 
 
@@ -18,14 +20,16 @@ SIGNATURES = [
 def test_a_released_call_means_what_it_did(name, arguments):
     released = inspect.signature(eval(f"lambda {arguments[:-1]}: None", {"dx": dx})).parameters
     present = inspect.signature(resolve_name(name)).parameters
-    kept = [(p.name, p.kind, p.default) for p in present.values() if p.name in released]
-    assert kept == [(p.name, p.kind, p.default) for p in released.values()]
+    kept = [(p.name, p.kind) for p in present.values() if p.name in released]
+    assert kept == [(p.name, p.kind) for p in released.values()]
+    # A required argument may gain a default.
+    assert all(p.default is p.empty or p.default == present[p.name].default for p in released.values())
     added = [p for p in present.values() if p.name not in released]
     assert all(p.kind == p.KEYWORD_ONLY and p.default is not p.empty for p in added)
 
 
 def test_the_released_names_are_exported():
-    options = "EAFE", "HIGH_ORDER", "RECIRCULATING", "VECTOR", "LUMPED_SCHUR"
+    options = "EAFE", "HIGH_ORDER", "RECIRCULATING", "VECTOR", "LUMPED_SCHUR", "INDUCTION", "STREAMLINE"
     assert all(isinstance(getattr(firedrake_safe, f"{name}_PARAMETERS"), dict) for name in options)
     names = [name for name, _ in SIGNATURES if name.count(".") == 1]
     names += [f"firedrake_safe.{name}_PARAMETERS" for name in options]
@@ -36,10 +40,11 @@ def test_the_released_names_are_exported():
 
 @pytest.mark.parametrize(
     "name",
-    ["firedrake_safe.LowOrderPC", "firedrake_safe.LumpedSchurPC", "firedrake_safe.solvers.WithoutHyprePC"],
+    ["LowOrderPC", "LumpedSchurPC"]
+    + [f"solvers.{name}PC" for name in ("AuxiliarySpace", "DirectIfSlow", "Recirculating", "WithoutHypre")],
 )
 def test_a_released_pc_python_type(name):
-    assert callable(resolve_name(name).apply)
+    assert callable(resolve_name(f"firedrake_safe.{name}").apply)
 
 
 def test_what_the_released_benchmarks_import():
