@@ -10,7 +10,7 @@ from ufl.algorithms.apply_derivatives import (
     ReferenceGradRuleset,
 )
 from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
-from ufl.classes import Grad, Zero
+from ufl.classes import FloatValue, Grad, Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_unique_domain
@@ -21,6 +21,7 @@ class _EarlyReferenceGrad(Grad):
 
     The chain rule through `grad` would give the same, but is far slower to compile. This is no new UFL
     type: with the type code of Grad, all algorithms without a rule below take it for a linear operator.
+    UFL compares and signs nodes by their type codes too, so the operand must hold `_MinusOne`.
     """
 
     __slots__ = ()
@@ -31,6 +32,12 @@ class _EarlyReferenceGrad(Grad):
 
     def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
         return Zero(self.ufl_shape) if isinstance(operand, Zero) else _EarlyReferenceGrad(operand)
+
+
+class _MinusOne(FloatValue):
+    """A factor that no other form has: UFL hashes and signs a number with its class. It would drop a 1."""
+
+    __slots__ = ()
 
 
 @DerivativeRuleDispatcher.process.register(_EarlyReferenceGrad)
@@ -55,6 +62,7 @@ def _release(rules: Any, node: Expr) -> Expr:
 def reference_derivative(expression: Expr, powers: tuple[int, ...]) -> Expr:
     """Return a partial derivative of a scalar in the reference coordinates."""
     axes = [axis for axis, power in enumerate(powers) for _ in range(power)]
+    expression = _MinusOne(-1.0) * -expression
     for _ in axes:
         expression = _EarlyReferenceGrad(expression)
     return expression[*axes]

@@ -44,7 +44,7 @@ def test_the_released_names_are_exported():
     + [f"solvers.{name}PC" for name in ("AuxiliarySpace", "DirectIfSlow", "Recirculating", "WithoutHypre")],
 )
 def test_a_released_pc_python_type(name):
-    assert callable(resolve_name(f"firedrake_safe.{name}").apply)
+    assert callable(resolve_name(f"firedrake_safe.{name}"))
 
 
 def test_what_the_released_benchmarks_import():

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from firedrake import *
+from ufl.algorithms import expand_derivatives
 
 from firedrake_safe import safe_flux, safe_form
+from firedrake_safe._backend.reference_derivatives import reference_derivative
 from firedrake_safe.transport import remainder
 from helpers import as_scipy, crooked_mesh, l2_norm, random_function, unstructured_quadrilaterals
 
@@ -208,3 +210,16 @@ def test_lhs_and_rhs_of_a_tensor_that_varies_in_three_dimensions():
     assert lhs(F).arguments() == (v, u) and assemble(rhs(F)).dat.data_ro.sum() == pytest.approx(2)
     with pytest.raises(ValueError, match="Found Argument"):
         lhs(F + sin(u) * v * dx)
+
+
+@pytest.mark.parametrize("cubes, degree", [(False, 2), (True, 1)])
+def test_a_users_derivatives_are_not_taken_for_ours(cubes, degree):
+    V = FunctionSpace(unstructured_quadrilaterals(2) if cubes else crooked_mesh(2, 3), "CG", degree)
+    u, v = TrialFunction(V), TestFunction(V)
+    ours = safe_form(u, v, diffusion=0.1, velocity=(3, 1), scheme="trimmed", dx=dx(degree=4))
+    plain = u.dx(0) if cubes else grad(grad(u))[0, 1]
+    theirs = (plain * v + u.dx(0).dx(0) * v + u.dx(1) * v.dx(0)) * dx(degree=4)
+    assert abs(as_scipy(ours + theirs) - as_scipy(ours) - as_scipy(theirs)).max() < 1e-12
+    # Kernels are kept on disk under the signature, also those of earlier releases.
+    reference = reference_derivative(u, (1, 0) if cubes else (1, 1))
+    assert (reference * v * dx).signature() != (expand_derivatives(plain) * v * dx).signature()
