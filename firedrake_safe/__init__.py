@@ -5,6 +5,7 @@ from firedrake_safe._backend import version as _version  # noqa: F401
 # isort: split
 from fiat_ext._checkpoints import register_checkpoints as _register_checkpoints
 from firedrake_safe._backend.alarms import register_explanations as _register_explanations
+from firedrake_safe._backend.sparsity import register_sparsity as _register_sparsity
 from firedrake_safe._backend.splitting import register_splitting as _register_splitting
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
@@ -74,4 +75,5 @@ __all__ = [
 
 _register_checkpoints()
 _register_explanations()
+_register_sparsity()
 _register_splitting()

@@ -162,3 +162,13 @@ def slopes(objective, control, direction, step=1e-6):
         values.append(objective())
     control.assign(start)
     return taped, (values[0] - values[1]) / (2 * step)
+
+
+def left_half(mesh):
+    """The Submesh of the cells whose centres have x < 1/2. Its cut has the first id that the mesh lacks."""
+    inside = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
+    half = Submesh(RelabeledMesh(mesh, [inside], [70]), mesh.topological_dimension, 70)
+    half.coordinates.interpolate(half.submesh_parent.coordinates)
+    return half

@@ -13,6 +13,9 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from firedrake_safe._backend.arrays import nodes_of_cells
+from firedrake_safe._backend.internals import boundary_markers
+
 BoundaryIds = int | str | Iterable[int | str]
 Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
 
@@ -20,11 +23,7 @@ Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
 def boundary_measures(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[ufl.Measure]:
     """Return a measure for each boundary id, spelt as for DirichletBC."""
     sides = ufl.Measure("ds_v" if mesh.extruded else "ds", domain=mesh)
-    known = {
-        int(marker): sides(int(marker))
-        for marker in mesh.exterior_facets.unique_markers
-        if mesh.comm.allreduce(mesh.exterior_facets.subset(int(marker)).size)
-    }
+    known = {marker: sides(marker) for marker in boundary_markers(mesh)}
     named = {"on_boundary": sides}
     if mesh.extruded and not mesh.extruded_periodic:
         named |= {"bottom": ufl.Measure("ds_b", domain=mesh), "top": ufl.Measure("ds_t", domain=mesh)}
@@ -112,6 +111,13 @@ def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
         for side in sides:
             DirichletBC(space, 1, side).apply(indicator)
     return indicator
+
+
+def cells_at_boundary(mesh: MeshGeometry) -> np.ndarray:
+    """Return the local numbers of the cells that have a vertex on the boundary, those of the halo too."""
+    indicator = boundary_vertex_indicator(mesh)
+    corners = nodes_of_cells(indicator.function_space(), halo=True)
+    return np.flatnonzero(indicator.dat.data_ro_with_halos[corners].any(axis=1))
 
 
 def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,11 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains
 
 from firedrake_safe._arguments.cell_means import cell_mean
+from firedrake_safe._arguments.submesh import inherited, refuse_other_mesh
+from firedrake_safe._backend.expressions import lives_on, with_finite_slopes
+from firedrake_safe._backend.external_operators import evaluated
 from firedrake_safe._backend.internals import complex_mode
 
 Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
@@ -23,10 +25,13 @@ Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
 SINGULAR_BELOW = 1e-14
 
 
-def as_expression(value: Any, name: str, mesh: MeshGeometry, *, with_trial: bool = False) -> Expr:
+def as_expression(
+    value: Any, name: str, mesh: MeshGeometry, *, with_trial: bool = False, inherit: bool = False
+) -> Expr:
     """Convert a number, a nested sequence or a UFL expression.
 
-    Numbers become Constants, so that a new value reuses the compiled kernels.
+    Numbers become Constants, so that a new value reuses the compiled kernels. With `inherit`, a Submesh takes
+    coefficients from its parents.
     """
     if complex_mode:
         raise ValueError("Complex mode is not supported; use a real build of Firedrake.")
@@ -52,8 +57,10 @@ def as_expression(value: Any, name: str, mesh: MeshGeometry, *, with_trial: bool
             f"{name} holds a trial function, a test function or a free index. For a nonlinear problem, "
             "write it with the Function that you solve for."
         )
-    if any(domain is not mesh for domain in extract_domains(value)):
-        raise ValueError(f"{name} lives on another mesh; interpolate it onto the mesh of the unknown.")
+    if inherit:
+        return inherited(value, name, mesh)
+    if not lives_on(value, mesh):
+        refuse_other_mesh(name)
     return value
 
 
@@ -78,23 +85,22 @@ def as_shaped(
     name: str,
     mesh: MeshGeometry,
     shape: tuple[int, ...] = (),
-    *,
-    with_trial: bool = False,
+    **options: bool,
 ) -> Expr:
     """Convert a value of a given shape. The number 0 is UFL's zero, which leaves no term in a form."""
     entries = value if isinstance(value, tuple | list) and (len(value),) == shape else [value]
     if all(isinstance(entry, Real) and entry == 0 for entry in entries):
         return ufl.zero(*shape)
-    expression = as_expression(value, name, mesh, with_trial=with_trial)
+    expression = as_expression(value, name, mesh, **options)
     if expression.ufl_shape != shape:
         wanted = f"a vector of length {shape[0]}" if shape else "a scalar"
         raise ValueError(f"{name} has shape {expression.ufl_shape}; give {wanted}.")
     return expression
 
 
-def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
+def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int, **options: bool) -> Expr:
     """Convert a diffusion, which must be a scalar or a square tensor."""
-    diffusion = as_expression(value, "diffusion", mesh)
+    diffusion = with_finite_slopes(as_expression(value, "diffusion", mesh, **options))
     if diffusion.ufl_shape not in ((), (dimension, dimension)):
         raise ValueError(
             f"diffusion has shape {diffusion.ufl_shape}; give a scalar or a {dimension}×{dimension} tensor. "
@@ -103,9 +109,9 @@ def as_diffusion(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr
     return diffusion
 
 
-def as_velocity(value: Coefficient, mesh: MeshGeometry, dimension: int) -> Expr:
+def as_velocity(value: Coefficient, mesh: MeshGeometry, dimension: int, **options: bool) -> Expr:
     """Convert a velocity, which must be a vector, or a scalar in one dimension."""
-    velocity = as_expression(value, "velocity", mesh)
+    velocity = with_finite_slopes(as_expression(value, "velocity", mesh, **options))
     if dimension == 1 and velocity.ufl_shape == ():
         return ufl.as_vector([velocity])
     if velocity.ufl_shape != (dimension,):
@@ -121,7 +127,7 @@ def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
     entries = [expression[index] for index in np.ndindex(expression.ufl_shape)]
     with stop_annotating():
         values = Function(VectorFunctionSpace(mesh, "DG", 0, dim=len(entries)))
-        return values.interpolate(ufl.as_vector(entries))
+        return values.interpolate(evaluated(ufl.as_vector(entries), mesh))
 
 
 def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:

@@ -1,24 +1,37 @@
 """Look into UFL expressions that may hold nodes of other packages, such as Irksome's `Dt`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_derivatives import CoordinateDerivativeRuleset, GateauxDerivativeRuleset
 from ufl.classes import (
     ComponentTensor,
+    Conditional,
     Division,
+    ExternalOperator,
     FormArgument,
     Grad,
     Indexed,
     ListTensor,
     MultiIndex,
+    Power,
     Product,
+    RealValue,
+    Sqrt,
     Sum,
     Zero,
 )
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+
+def lives_on(expression: Expr, mesh: ufl.Mesh) -> bool:
+    """Say whether an expression holds nothing of another mesh."""
+    return all(domain is mesh for domain in extract_domains(expression))
 
 
 def _is_time_derivative(node: Expr) -> bool:
@@ -49,7 +62,7 @@ def split_in_time(expression: Expr) -> tuple[Expr, Expr]:
     return steady, unsteady
 
 
-def _rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
     """Replace each node for which the rule has an answer."""
 
     def visit(node: Expr, *operands: Expr) -> Expr:
@@ -58,6 +71,49 @@ def _rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
         return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
 
     return map_expr_dag(visit, expression)
+
+
+def estimated_degree(expression: Expr) -> Any:
+    """Return UFL's estimate of the degree, or of one by direction. An external operator is a Function."""
+
+    def function(node: Expr) -> Expr | None:
+        return ufl.Coefficient(node.ufl_function_space()) if isinstance(node, ExternalOperator) else None
+
+    return estimate_total_polynomial_degree(rewrite(expression, function))
+
+
+def with_finite_slopes(expression: Expr) -> Expr:
+    """Give each root the slope 0 where its radicand vanishes, as |b| = √(b·b) needs in a fluid at rest."""
+
+    def visit(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Sqrt | Power):
+            base, power = (*operands, ufl.as_ufl(0.5))[:2]
+            if not (isinstance(power, RealValue) and float(power).is_integer()):
+                # From the power 2 on, the first two derivatives are finite as they are.
+                singular = ufl.And(ufl.eq(base, 0), ufl.And(ufl.lt(abs(power - 1), 1), ufl.ne(power, 1)))
+                root = node._ufl_expr_reconstruct_(ufl.conditional(singular, 1, base), *operands[1:])
+                return ufl.conditional(singular, 0, root)
+        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+    return map_expr_dag(visit, expression)
+
+
+class _Flushed(Conditional):
+    __slots__ = ()
+
+    def _ufl_expr_reconstruct_(self, *operands: Expr) -> Expr:
+        return _Flushed(*operands)
+
+
+@CoordinateDerivativeRuleset.process.register(_Flushed)
+@GateauxDerivativeRuleset.process.register(_Flushed)
+def _keep_slope(rules: Any, node: _Flushed) -> Expr:
+    return rules(node.ufl_operands[2])
+
+
+def flushed(value: Expr, is_round_off: Expr) -> Expr:
+    """Return a scalar, or 0 where a condition says that it is round-off. Its derivatives stay as they are."""
+    return _Flushed(is_round_off, Zero(), value)
 
 
 def pointwise_derivative(expression: Expr, u: Expr) -> Expr:
@@ -80,9 +136,9 @@ def pointwise_derivative(expression: Expr, u: Expr) -> Expr:
             return ufl.zero(*node.ufl_shape)
         return unit if node is direction else None
 
-    return _rewrite(
-        expand_derivatives(ufl.derivative(_rewrite(expression, steady), unknown, direction)), uniform
-    )
+    # UFL would take a bare external operator for a form.
+    negative = ufl.derivative(-rewrite(expression, steady), unknown, direction)
+    return rewrite(-expand_derivatives(negative), uniform)
 
 
 def is_gradient(vector: Expr) -> bool:

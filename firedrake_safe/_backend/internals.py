@@ -1,5 +1,7 @@
 """Names and attributes that Firedrake and FInAT do not promise to keep."""
 
+from itertools import compress
+
 import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
@@ -8,6 +10,7 @@ from finat.quadrature import QuadratureRule
 from finat.ufl import BrokenElement, FiniteElement, FiniteElementBase
 from firedrake import DirichletBC, Function, FunctionSpace
 from firedrake.assemble import get_assembler
+from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.dmhooks import get_appctx, get_function_space
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -15,6 +18,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import set_defaults
 from firedrake.utils import complex_mode
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 __all__ = ["complex_mode", "get_assembler", "get_function_space", "get_level", "set_defaults"]
@@ -29,6 +33,23 @@ def prescribed_value(bc: DirichletBC) -> Expr:
 def condition_state(bc: DirichletBC) -> object:
     """Return an object that `set_value`, `homogenize` and `restore` replace; a UFL Zero if the value is 0."""
     return bc._function_arg
+
+
+def boundary_markers(mesh: MeshGeometry) -> list[int]:
+    """Return the ids of the facets on the boundary. Firedrake would warn of each id that has none there."""
+    facets, plex = mesh.exterior_facets, mesh.topology_dm
+    found = np.array(
+        [
+            plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
+            and np.isin(
+                plex.getStratumIS(FACE_SETS_LABEL, marker).indices, facets.facets[: facets.set.size]
+            ).any()
+            for marker in facets.unique_markers
+        ],
+        dtype=bool,
+    )
+    mesh.comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
+    return [int(marker) for marker in compress(facets.unique_markers, found)]
 
 
 def nodal_points(space: WithGeometry) -> np.ndarray:

@@ -3,6 +3,8 @@
 from typing import Any
 
 import ufl
+from firedrake.mesh import MeshGeometry
+from firedrake.mg.ufl_utils import ReconstructIntegrand
 from ufl.algorithms.apply_derivatives import (
     DerivativeRuleDispatcher,
     GateauxDerivativeRuleset,
@@ -13,7 +15,6 @@ from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
 from ufl.classes import FloatValue, Grad, Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
-from ufl.domain import extract_unique_domain
 
 
 class _EarlyReferenceGrad(Grad):
@@ -24,14 +25,20 @@ class _EarlyReferenceGrad(Grad):
     UFL compares and signs nodes by their type codes too, so the operand must hold `_MinusOne`.
     """
 
-    __slots__ = ()
+    __slots__ = ("mesh",)
 
-    def __init__(self, operand: Expr) -> None:
+    def __new__(cls, operand: Expr, mesh: MeshGeometry) -> Expr:
+        if isinstance(operand, Zero):
+            return Zero((*operand.ufl_shape, mesh.topological_dimension))
+        return Expr.__new__(cls)
+
+    def __init__(self, operand: Expr, mesh: MeshGeometry) -> None:
         super().__init__(operand)
-        self._dim = extract_unique_domain(operand).topological_dimension  # type: ignore[misc]
+        # The operand may be one field of a Function on several meshes.
+        self.mesh, self._dim = mesh, mesh.topological_dimension  # type: ignore[misc]
 
     def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
-        return Zero(self.ufl_shape) if isinstance(operand, Zero) else _EarlyReferenceGrad(operand)
+        return _EarlyReferenceGrad(operand, self.mesh)
 
 
 class _MinusOne(FloatValue):
@@ -47,11 +54,8 @@ def _pass_through(rules: Any, node: Expr) -> Expr:
 
 
 @GradRuleset.process.register(_EarlyReferenceGrad)
-def _chain_rule(rules: Any, node: Expr) -> Expr:
-    inverse = ufl.JacobianInverse(extract_unique_domain(node))
-    *kept, reference, physical = ufl.indices(len(node.ufl_shape) + 2)
-    gradient = _EarlyReferenceGrad(node)[*kept, reference] * inverse[reference, physical]
-    return ufl.as_tensor(gradient, (*kept, physical))
+def _differentiate_again(rules: Any, node: _EarlyReferenceGrad) -> Expr:
+    return _pushed_forward(_EarlyReferenceGrad(node, node.mesh))
 
 
 @FunctionPullbackApplier.process.register(_EarlyReferenceGrad)
@@ -59,12 +63,32 @@ def _release(rules: Any, node: Expr) -> Expr:
     return ReferenceGradRuleset(node.ufl_shape[-1])(rules(node.ufl_operands[0]))
 
 
-def reference_derivative(expression: Expr, powers: tuple[int, ...]) -> Expr:
+@ReconstructIntegrand.process.register(_EarlyReferenceGrad)
+def _move_to_level(rules: Any, node: _EarlyReferenceGrad) -> Expr:
+    return _EarlyReferenceGrad(rules(node.ufl_operands[0]), rules.dispatch(node.mesh, rules.dispatch))
+
+
+def _marked(expression: Expr) -> Expr:
+    return _MinusOne(-1.0) * -expression
+
+
+def _pushed_forward(gradient: _EarlyReferenceGrad) -> Expr:
+    *kept, reference, physical = ufl.indices(len(gradient.ufl_shape) + 1)
+    inverse = ufl.JacobianInverse(gradient.mesh)
+    return ufl.as_tensor(gradient[*kept, reference] * inverse[reference, physical], (*kept, physical))
+
+
+def transparent_grad(expression: Expr, mesh: MeshGeometry) -> Expr:
+    """Return the gradient as a node that `derivative` passes through, whatever the expression is."""
+    return _pushed_forward(_EarlyReferenceGrad(_marked(expression), mesh))
+
+
+def reference_derivative(expression: Expr, powers: tuple[int, ...], mesh: MeshGeometry) -> Expr:
     """Return a partial derivative of a scalar in the reference coordinates."""
     axes = [axis for axis, power in enumerate(powers) for _ in range(power)]
-    expression = _MinusOne(-1.0) * -expression
+    expression = _marked(expression)
     for _ in axes:
-        expression = _EarlyReferenceGrad(expression)
+        expression = _EarlyReferenceGrad(expression, mesh)
     return expression[*axes]
 
 

@@ -45,6 +45,6 @@ def _upwinding(u: Expr, diffusion: Expr, velocity: Expr) -> Expr:
     space = space_of(u, "LowOrderPC's unknown")
     if space.family != "CG" or not space.on_simplices:
         raise ValueError("LowOrderPC needs a scalar CG space on simplices; use a direct solver for this one.")
-    fitted = eafe.simplex_flux(u, space, diffusion, velocity, lambda mean, _: mean)
+    fitted = eafe.simplex_flux(u, space, diffusion, velocity)
     excess = fitted + velocity * u - diffusion * ufl.grad(u)
     return ufl.dot(excess, ufl.Jacobian(space.mesh))

@@ -7,7 +7,6 @@ from itertools import combinations
 import ufl
 from firedrake import Constant, Function
 from firedrake.mesh import MeshGeometry
-from ufl.classes import CellVertices
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -19,6 +18,8 @@ from firedrake_safe._arguments.coefficients import (
     as_velocity,
     check_values,
 )
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume
+from firedrake_safe._backend.shape_derivatives import MovingCellVertices
 
 # The default ε, as a part of the cell's duration. It keeps the Péclet number of time at most 2 on each edge.
 TIME_DIFFUSION = 0.5
@@ -46,6 +47,7 @@ class Equation:
         source: Coefficient,
     ) -> "Equation":
         """Convert what a user has passed. The diffusion becomes a tensor."""
+        refuse_cells_without_volume(mesh)
         flow = as_expression((0,) * dimension if velocity is None else velocity, "velocity", mesh)
         if flow.ufl_shape == (dimension + 1,):
             raise ValueError(
@@ -76,7 +78,7 @@ class Equation:
 
     def streamline_time(self, duration: Expr, degree: int) -> Expr:
         """Return τ for the test function v + τ (v_t + b·∇v): the shortest of a cell's time scales."""
-        corners = CellVertices(self.mesh)
+        corners = MovingCellVertices(self.mesh)
         lengths = [
             sum((corners[i, axis] - corners[j, axis]) ** 2 for axis in range(self.dimension))
             for i, j in combinations(range(corners.ufl_shape[0]), 2)

@@ -10,17 +10,17 @@ from numbers import Real
 
 import ufl
 from firedrake import Constant
-from ufl.classes import CellVertices
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import Space, check_mesh, space_of
+from firedrake_safe._backend.shape_derivatives import MovingCellVertices
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
 from firedrake_safe.spacetime.fitting import fitted_flux
 from firedrake_safe.transport.boundary_terms import outflow_form
-from firedrake_safe.transport.edge_flux import edge_averaged
+from firedrake_safe.transport.edge_flux import EDGE_BY_EDGE, Corners, edge_averaged, flux_tested
 from firedrake_safe.transport.schemes import FITTED_SCHEMES, SCHEMES, choose_scheme
 from firedrake_safe.transport.streamline import stabilising_flux
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE
@@ -54,6 +54,7 @@ def spacetime_form(
         degree 1, "trimmed" or "full" above.
     outflow
         The ids of the sides where the flow leaves freely. Other sides without a DirichletBC are walls.
+        Either may move, as a side that is slanted in time.
     time_diffusion
         The ε in the term −ε u_tt that the fitted schemes add, as a part of the mesh's duration. By default
         ε is half the duration of each cell. The paper takes 1e-5.
@@ -74,7 +75,7 @@ def spacetime_form(
     equation = Equation.convert(mesh, dimension, diffusion, velocity, reaction, source)
     outlets = [] if outflow is None else boundary_measures(outflow, "outflow", mesh)
 
-    times = [CellVertices(mesh)[i, dimension] for i in range(dimension + 2)]
+    times = [MovingCellVertices(mesh)[i, dimension] for i in range(dimension + 2)]
     duration = reduce(ufl.max_value, times) - reduce(ufl.min_value, times)
     low, high = bounding_box(mesh)
     epsilon = (
@@ -91,7 +92,8 @@ def spacetime_form(
     normal, speed = ufl.FacetNormal(mesh), Constant((high - low)[:-1].max() / (high - low)[-1])
     final = speed * sum(abs(normal[i]) for i in range(dimension)) < 1e-8 * normal[dimension]
     ageing = ufl.as_vector([*(0,) * dimension, ufl.conditional(final, 1, 0)])
-    flow = ufl.as_vector([*equation.velocity, 0])
+    # A side that moves sweeps through u as time passes. The final time is open already.
+    flow = ufl.as_vector([*equation.velocity, 1]) - ageing
     for carrier, ds in [(ageing, ufl.ds(mesh)), *((flow, outlet) for outlet in outlets)]:
         form += outflow_form(u, v, space, carrier, ds, lumped=scheme == "eafe")
     return form
@@ -138,11 +140,12 @@ def _eafe_form(u: Expr, v: Expr, space: Space, equation: Equation, time_diffusio
     )
     symmetric, future = ufl.sym(diffusion), ufl.unit_vector(equation.dimension, space.dimension)
     drift = ufl.as_vector([*(ufl.inv(symmetric) * velocity), 0])
-    flux = edge_averaged(u, space, _with_time(symmetric, 0), ufl.as_ufl(1), drift)
-    flux += edge_averaged(u, space, ufl.outer(future, future), time_diffusion, future)
-    flux += _with_time(ufl.skew(diffusion), 0) * ufl.grad(u)
-    form = (ufl.dot(flux, ufl.grad(v)) - equation.source * v) * ufl.dx
-    return form + reaction * u * v * ufl.dx(**VERTEX_QUADRATURE)
+    corners = Corners.at_vertices(u, space, space.factors[0])
+    fluxes = edge_averaged(corners, space, _with_time(symmetric, 0), ufl.as_ufl(1), drift)
+    fluxes += edge_averaged(corners, space, ufl.outer(future, future), time_diffusion, future)
+    rotated = _with_time(ufl.skew(diffusion), 0) * ufl.grad(u)
+    lumped = flux_tested(fluxes, v, space) + ufl.dot(rotated, ufl.grad(v)) + reaction * u * v
+    return lumped * ufl.dx(metadata=EDGE_BY_EDGE, **VERTEX_QUADRATURE) - equation.source * v * ufl.dx
 
 
 def _with_time(tensor: Expr, corner: Expr) -> Expr:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from firedrake import Function, TensorFunctionSpace, TestFunction, assemble
+from firedrake import TensorFunctionSpace, TestFunction, assemble
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
@@ -10,10 +10,11 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.boundaries import boundary_measures, boundary_vertex_indicator, whole_boundary
 from firedrake_safe._arguments.cell_means import Mean
 from firedrake_safe._arguments.field import Space
+from firedrake_safe._backend.external_operators import FollowsMesh
 from firedrake_safe._backend.watch import Watch
 
 
-class BoundaryNormals(Function):
+class BoundaryNormals(FollowsMesh):
     """The mean of n ⊗ n around each vertex on the boundary, and zero at the other vertices."""
 
     _watch: Watch | None = None

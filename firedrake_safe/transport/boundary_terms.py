@@ -6,11 +6,13 @@ from typing import Any
 import ufl
 from firedrake import Constant, FunctionSpace
 from firedrake.mesh import MeshGeometry
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.classes import FacetJacobianDeterminant, ReferenceCellVolume, ReferenceFacetVolume
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, listed, refuse_repeats
 from firedrake_safe._arguments.field import Space
+from firedrake_safe._backend.expressions import estimated_degree
+from firedrake_safe._backend.shape_derivatives import without_shape_derivative
 from firedrake_safe.transport.equation import Equation
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE, lumped_on_facets
 
@@ -66,7 +68,7 @@ def inflow_form(equation: Equation, v: Expr, value: Expr, ds: ufl.Measure, *, lu
         leaving, entering = (lumped_on_facets(speed, space, ds) for speed in (leaving, entering))
         return (leaving * equation.u + entering * value) * v * ds(**VERTEX_QUADRATURE)
     # One rule for both sides of the equation, or a constant would not solve it where the flow turns.
-    degree = estimate_total_polynomial_degree(normal_speed * (equation.u + value) * v)
+    degree = estimated_degree(normal_speed * (equation.u + value) * v)
     return (leaving * equation.u + entering * value) * v * ds(degree=_with_geometry(degree, space))
 
 
@@ -78,7 +80,7 @@ def weak_value_form(equation: Equation, v: Expr, value: Expr, ds: ufl.Measure, *
     u, space, mesh = equation.u, equation.space, equation.space.mesh
     normal, diffusion = ufl.FacetNormal(mesh), equation.within(equation.diffusion)
     conductance = ufl.dot(normal, diffusion * normal)
-    inverse_height = ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
+    inverse_height = _inverse_height(space)
     form = inflow_form(equation, v, value, ds, lumped=lumped)
     if lumped:
         cells_across = Constant(FunctionSpace(mesh, "DG", 0).dim() ** (1 / space.dimension))
@@ -88,8 +90,21 @@ def weak_value_form(equation: Equation, v: Expr, value: Expr, ds: ufl.Measure, *
     penalty = 2 * space.degree * (space.degree + 1) * inverse_height * conductance
     test_flux = ufl.dot(diffusion * normal, ufl.grad(v))
     terms = (u - value) * (penalty * v - test_flux) - ufl.dot(diffusion * ufl.grad(u), normal) * v
-    degree = estimate_total_polynomial_degree(conductance * (u + value) * v)
+    degree = estimated_degree(conductance * (u + value) * v)
     return form + terms * ds(degree=_with_geometry(degree, space))
+
+
+def _inverse_height(space: Space) -> Expr:
+    """Return the area of a facet over the volume of its cell."""
+    mesh = space.mesh
+    if space.is_affine:
+        # Unlike FacetArea and CellVolume, these have shape derivatives.
+        area = ReferenceFacetVolume(mesh) * abs(FacetJacobianDeterminant(mesh)) if space.dimension > 1 else 1
+        return area / (ReferenceCellVolume(mesh) * abs(ufl.JacobianDeterminant(mesh)))
+    return without_shape_derivative(
+        ufl.FacetArea(mesh) / ufl.CellVolume(mesh),
+        "boundary_values has a shape derivative on straight simplices only; use inflow or a DirichletBC.",
+    )
 
 
 def _with_geometry(degree: int | tuple[int, ...], space: Space) -> int:

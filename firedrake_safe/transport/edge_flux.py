@@ -1,9 +1,11 @@
 """The flux of Scharfetter and Gummel along one edge, and along all the edges of a simplex, in plain UFL."""
 
 from itertools import combinations
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import ufl
-from ufl.classes import CellCoordinate
+from ufl.classes import CellCoordinate, Zero
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import Space
@@ -12,17 +14,56 @@ SERIES_BELOW = 0.25
 # The coefficients of s², s⁴, … in s / (eˢ − 1).
 BERNOULLI_SERIES = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)
 NEGLIGIBLE_ABOVE = 500
+# The form compiler would otherwise add up the edges' fluxes first, and lose the small ones in the large.
+EDGE_BY_EDGE = {"mode": "vanilla"}
+
+#: A flux as a sum of scalars times edges of the reference cell.
+EdgeFluxes: TypeAlias = list[tuple[Expr, np.ndarray]]
 
 
-def edge_flux(conductance: Expr, drift: Expr, start: Expr, end: Expr) -> Expr:
+class Corners(NamedTuple):
+    """The values of u at the corners of a simplex along some reference axes, and less the first."""
+
+    axes: list[int]
+    values: list[Expr]
+    rises: list[Expr]
+
+    @classmethod
+    def extrapolated(cls, u: Expr, space: Space, axes: list[int]) -> "Corners":
+        """Follow the gradient from any point. Each value has the round-off of the largest."""
+        slopes, position = reference_gradient(u, space), CellCoordinate(space.mesh)
+        origin = u - sum(slopes[axis] * position[axis] for axis in axes)
+        rises = [ufl.zero(), *(slopes[axis] for axis in axes)]
+        return cls(axes, [origin + rise for rise in rises], rises)
+
+    @classmethod
+    def at_vertices(cls, u: Expr, space: Space, axes: list[int]) -> "Corners":
+        """Let each vertex contribute its own value, with all its digits.
+
+        This is for vertex quadrature, of terms in which a value has the same factor at all the corners.
+        """
+        position = [CellCoordinate(space.mesh)[axis] for axis in axes]
+        values = [(len(axes) + 1) * hat * u for hat in (1 - sum(position), *position)]
+        return cls.extrapolated(u, space, axes)._replace(values=values)
+
+
+def edge_flux(conductance: Expr, drift: Expr, corners: Corners, start: int = 0, end: int = 1) -> Expr:
     """Return κ B(β/κ) u_end − κ B(−β/κ) u_start, with the Bernoulli function B(s) = s / (eˢ − 1).
 
-    For κ = 0 it is the upwind flux. UFL differentiates both branches of a conditional, so each gets an
-    argument that is harmless where it is not taken. The upwind part of B is written without κ, or its
-    derivative would cancel.
+    That is the upwind flux plus κ B(|β|/κ) (u_end − u_start). So nothing cancels, in the derivative either.
     """
-    if isinstance(conductance, ufl.classes.Zero):
-        return ((abs(drift) - drift) * end - (abs(drift) + drift) * start) / 2
+    upwind = (abs(drift) - drift) / 2 * corners.values[end] - (abs(drift) + drift) / 2 * corners.values[start]
+    if isinstance(conductance, Zero):
+        return upwind
+    return upwind + _fitted_conductance(conductance, drift) * (corners.rises[end] - corners.rises[start])
+
+
+def _fitted_conductance(conductance: Expr, drift: Expr) -> Expr:
+    """Return κ B(|β|/κ).
+
+    UFL differentiates both branches of a conditional, so each gets an argument that is harmless where it is
+    not taken.
+    """
     small = abs(drift) <= SERIES_BELOW * conductance
     huge = abs(drift) > NEGLIGIBLE_ABOVE * conductance
     divisor = ufl.conditional(ufl.And(conductance > 0, ufl.Not(huge)), conductance, 1)
@@ -34,18 +75,8 @@ def edge_flux(conductance: Expr, drift: Expr, start: Expr, end: Expr) -> Expr:
 
     peclet = ufl.conditional(ufl.Or(small, huge), divisor, abs(drift)) / divisor
     decay = ufl.exp(-peclet)
-    diffusive = ufl.conditional(small, 1 + series, ufl.conditional(huge, 0, peclet * decay / (1 - decay)))
-    speed = ufl.conditional(small, 0, abs(drift))
-    return (conductance * diffusive + (speed - drift) / 2) * end - (
-        conductance * diffusive + (speed + drift) / 2
-    ) * start
-
-
-def corner_values(u: Expr, space: Space, axes: list[int]) -> list[Expr]:
-    """Return u at the corners of the simplex through the point, along some reference axes."""
-    slopes, position = reference_gradient(u, space), CellCoordinate(space.mesh)
-    origin = u - sum(slopes[axis] * position[axis] for axis in axes)
-    return [origin, *(origin + slopes[axis] for axis in axes)]
+    share = ufl.conditional(small, 1 + series, ufl.conditional(huge, 0, peclet * decay / (1 - decay)))
+    return conductance * share - ufl.conditional(small, abs(drift) / 2, 0)
 
 
 def reference_gradient(u: Expr, space: Space) -> Expr:
@@ -54,22 +85,47 @@ def reference_gradient(u: Expr, space: Space) -> Expr:
 
 
 def edge_averaged(
-    u: Expr, space: Space, anisotropy: Expr, scale: Expr, drift: Expr, axes: list[int] | None = None
-) -> Expr:
+    corners: Corners,
+    space: Space,
+    anisotropy: Expr,
+    scale: Expr,
+    drift: Expr,
+    gradients: list[Expr] | None = None,
+) -> EdgeFluxes:
     """Return A (κ∇u − β u) as Σ_E ω_E κ (B(s) u_j − B(−s) u_i) t, over the edges t = x_j − x_i.
 
-    Here s = t·β / κ and ω_E = −∇λ_i·A∇λ_j. The symmetric tensor A may be singular. The edges are those of the
-    cell, or of its factor along some reference axes.
+    Here s = t·β / κ and ω_E = −∇λ_i·A∇λ_j. The symmetric tensor A may be singular. The `gradients` ∇λ_1,
+    ∇λ_2, … are by default those of the reference coordinates.
     """
-    axes = space.factors[0] if axes is None else axes
     jacobian, inverse = ufl.Jacobian(space.mesh), ufl.JacobianInverse(space.mesh)
-    flux = ufl.zero(space.mesh.geometric_dimension)
-    corners = [flux, *(jacobian[:, axis] for axis in axes)]
-    gradients = [inverse[axis, :] for axis in axes]
-    gradients.insert(0, -sum(gradients))
-    values = corner_values(u, space, axes)
-    for i, j in combinations(range(len(corners)), 2):
-        tangent = corners[j] - corners[i]
-        weight = -ufl.dot(gradients[i], anisotropy * gradients[j])
-        flux += weight * edge_flux(scale, ufl.dot(drift, tangent), values[i], values[j]) * tangent
-    return flux
+    gradients = gradients or [inverse[axis, :] for axis in corners.axes]
+    gradients = [-sum(gradients), *gradients]
+    drops = [0, *(ufl.dot(drift, jacobian[:, axis]) for axis in corners.axes)]
+    places = [0 * unit_edge(0, space), *(unit_edge(axis, space) for axis in corners.axes)]
+    return [
+        (
+            -ufl.dot(gradients[i], anisotropy * gradients[j])
+            * edge_flux(scale, drops[j] - drops[i], corners, i, j),
+            places[j] - places[i],
+        )
+        for i, j in combinations(range(len(places)), 2)
+    ]
+
+
+def unit_edge(axis: int, space: Space) -> np.ndarray:
+    """Return the edge of the reference cell along an axis."""
+    return np.eye(space.dimension, dtype=int)[axis]
+
+
+def flux_vector(fluxes: EdgeFluxes, space: Space) -> Expr:
+    """Return the flux as a vector."""
+    components = [sum(int(edge[axis]) * value for value, edge in fluxes) for axis in range(space.dimension)]
+    return ufl.Jacobian(space.mesh) * ufl.as_vector(components)
+
+
+def flux_tested(fluxes: EdgeFluxes, v: Expr, space: Space) -> Expr:
+    """Return the flux times ∇v, such that an edge leaves no round-off at vertices other than its ends."""
+    slopes = reference_gradient(v, space)
+    return sum(
+        value * sum(int(step) * slopes[axis] for axis, step in enumerate(edge)) for value, edge in fluxes
+    )

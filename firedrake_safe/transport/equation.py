@@ -1,12 +1,13 @@
 """The coefficients of d*(α du − b ∧ u) + σu = f, converted, and checked when they have their values."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import isfinite
 
 import ufl
 from firedrake import Constant, assemble
-from pyadjoint import stop_annotating
+from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.classes import Zero
 from ufl.core.expr import Expr
@@ -21,9 +22,13 @@ from firedrake_safe._arguments.coefficients import (
     sign_measures,
 )
 from firedrake_safe._arguments.field import Space
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume
+from firedrake_safe._arguments.submesh import held_fixed
 from firedrake_safe._backend.alarms import Alarm
-from firedrake_safe._backend.expressions import has_time_derivative, split_in_time
+from firedrake_safe._backend.expressions import has_time_derivative, split_in_time, with_finite_slopes
 from firedrake_safe._backend.watch import data_sources
+
+ON_FACETS = "in a term on facets, such as those of inflow, outflow and boundary_values"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +42,20 @@ class Equation:
     reaction: Expr
     source: Expr
     cells: Expr | None
-    _boundary_values: list[tuple[str, Expr, ufl.Measure]] = field(default_factory=list)
+    #: What else to check when the form has given NaN.
+    checks: list[Callable[[], None]] = field(default_factory=list)
 
     @classmethod
     def convert(cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient) -> "Equation":
         """Convert what a user has passed, and check the values that can never change."""
         mesh, dimension = space.mesh, space.mesh.geometric_dimension
         values = {
-            "diffusion": as_diffusion(given["diffusion"], mesh, dimension),
-            "velocity": as_velocity(given["velocity"], mesh, dimension),
-            "reaction": as_shaped(given["reaction"], "reaction", mesh),
-            "source": as_shaped(given["source"], "source", mesh, u.ufl_shape, with_trial=True),
+            "diffusion": as_diffusion(given["diffusion"], mesh, dimension, inherit=True),
+            "velocity": as_velocity(given["velocity"], mesh, dimension, inherit=True),
+            "reaction": with_finite_slopes(as_shaped(given["reaction"], "reaction", mesh, inherit=True)),
+            "source": with_finite_slopes(
+                as_shaped(given["source"], "source", mesh, u.ufl_shape, with_trial=True, inherit=True)
+            ),
         }
         if values["diffusion"].ufl_shape and space.family != "CG":
             raise ValueError(
@@ -65,22 +73,35 @@ class Equation:
 
     def check(self, names: list[str] | None = None) -> None:
         """Refuse the present values of the coefficients, if they are bad."""
+        refuse_cells_without_volume(self.space.mesh)
+        for check in self.checks:
+            check()
         values = {}
         for name in ("diffusion", "velocity", "reaction", "source") if names is None else names:
             value = getattr(self, name)
             if not isinstance(value, Zero) and can_be_evaluated(value):
                 values[name] = self.within(value) if name in ("reaction", "source") else value
         check_values(self.space.mesh, definite=False, **values)
-        for name, value, ds in self._boundary_values:
-            with stop_annotating():
-                _refuse_unless_finite(name, assemble(ufl.inner(value, value) * ds(degree=2)))
 
     def add_boundary_value(self, name: str, value: Expr, given: Coefficient, ds: ufl.Measure) -> None:
         """Have a boundary's value checked with the coefficients: a number at once, all else on a failure."""
         if isinstance(value, Constant) and is_settled(value, given):
             _refuse_unless_finite(name, value.values().sum())
         elif not isinstance(value, Zero) and can_be_evaluated(value):
-            self._boundary_values.append((name, value, ds))
+            square = ufl.inner(value, value) * ds(degree=2)
+            self.checks.append(no_annotations(lambda: _refuse_unless_finite(name, assemble(square))))
+
+    @property
+    def coefficients(self) -> tuple[Expr, Expr, Expr, Expr]:
+        """α, b, σ and f."""
+        return self.diffusion, self.velocity, self.reaction, self.source
+
+    def on_facets(self) -> "Equation":
+        """Return the equation for use on facets, where a Submesh's parent is out of a derivative's reach."""
+        diffusion, velocity = (
+            held_fixed(value, self.space.mesh, ON_FACETS) for value in self.coefficients[:2]
+        )
+        return replace(self, diffusion=diffusion, velocity=velocity)
 
     def within(self, value: Expr) -> Expr:
         """Return a value on the cells of the equation, and zero on the others."""

@@ -53,7 +53,7 @@ def flux(equation: Equation, *, trimmed: bool, cap: float, rule: type[Peclet] = 
         is_trimmed = trimmed or form_degree == len(axes)
         flux_space = FormSpace(len(axes), form_degree, space.degree - (not is_trimmed), is_trimmed)
         derivatives = [
-            reference_derivative(component, (0,) * axes[0] + tuple(powers))
+            reference_derivative(component, (0,) * axes[0] + tuple(powers), space.mesh)
             for powers in exponents(len(axes), [space.degree])
             for component in space.pull_back(u)
         ]
@@ -74,6 +74,7 @@ def _jump_form(equation: Equation, v: Expr, cap: float) -> ufl.Form:
     Galerkin's form gains energy at a rate |b|/h from the jumps in the other trace of u. If u is weakly free
     of divergence, those come with jumps and high modes in du, which can be damped without a divergence.
     """
+    equation = equation.on_facets()
     space, mesh = equation.space, equation.space.mesh
     # The derivative of these means is taken on the facets, so their quadrature is written out.
     mean = partial(unrolled_cell_mean, degree=2) if space.is_affine else cell_mean
@@ -82,4 +83,4 @@ def _jump_form(equation: Equation, v: Expr, cap: float) -> ufl.Form:
     share = ufl.min_value(values("+")[0], values("-")[0])
     size = ufl.avg(values)[1] * space.dimension / ufl.FacetArea(mesh)
     jumps = ufl.inner(ufl.jump(space.d(equation.u)), ufl.jump(space.d(v)))
-    return JUMP_VISCOSITY / space.degree**4 * share * size * jumps * ufl.dS(degree=2 * space.degree - 2)
+    return JUMP_VISCOSITY / space.degree**4 * share * size * jumps * ufl.dS(mesh, degree=2 * space.degree - 2)

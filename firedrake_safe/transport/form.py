@@ -10,9 +10,10 @@ from firedrake_safe._arguments.boundaries import BoundaryIds, subdomain_indicato
 from firedrake_safe._arguments.coefficients import Coefficient, as_shaped
 from firedrake_safe._arguments.field import space_of, species_of
 from firedrake_safe._arguments.species import scalar_for, value_for
+from firedrake_safe._arguments.submesh import held_fixed, with_parents
 from firedrake_safe.transport import schemes, vector_boundaries
 from firedrake_safe.transport.boundary_terms import boundary_parts, inflow_form, outflow_form, weak_value_form
-from firedrake_safe.transport.equation import Equation
+from firedrake_safe.transport.equation import ON_FACETS, Equation
 
 
 def safe_form(
@@ -80,7 +81,8 @@ def safe_form(
     -------
     ufl.Form
         An ordinary form. For a trial function and data that are not zero, split it with `lhs` and `rhs`.
-        It follows changes of its coefficients and of the mesh, and `derivative` is exact.
+        It follows changes of its coefficients and of the mesh, and `derivative` is exact. On a Submesh, the
+        coefficients may live on its parent.
 
     Raises
     ------
@@ -100,7 +102,9 @@ def safe_form(
 
     form = ufl.Form([])
     for index, (equation, test) in enumerate(zip(_equations(u, cells, coefficients), tests, strict=True)):
-        form += schemes.cell_form(equation, test, dx, scheme, cap)
+        form += schemes.cell_form(
+            equation, test, with_parents(dx, space.mesh, equation.coefficients), scheme, cap
+        )
         for name, ds, value in parts:
             value = scalar_for(value, name, index, len(species)) if species else value
             form += _boundary_form(equation, test, name, value, ds, lumped=scheme == "eafe")
@@ -157,12 +161,13 @@ def _equations(u: Expr, cells: Expr | None, coefficients: dict[str, Any]) -> Ite
 def _boundary_form(
     equation: Equation, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
 ) -> ufl.Form:
-    space = equation.space
+    space, equation = equation.space, equation.on_facets()
     if name == "outflow":
         if space.family != "CG":
             vector_boundaries.warn_of_grazing_outflow(equation, ds)
         return outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
-    value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True)
+    value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True, inherit=True)
+    value = held_fixed(value, space.mesh, ON_FACETS)
     equation.add_boundary_value(name, value, given, ds)
     if space.family != "CG":
         term = vector_boundaries.inflow_form if name == "inflow" else vector_boundaries.weak_value_form

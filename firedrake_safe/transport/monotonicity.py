@@ -15,6 +15,7 @@ from pyadjoint import stop_annotating
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.coefficients import refuse_cells
 from firedrake_safe._arguments.elements import family_and_degree
+from firedrake_safe._arguments.submesh import FromParent
 
 # Relative to the size of a row or column. Right angles in a mesh file are no more exact than this.
 ROUND_OFF = 1e-10
@@ -69,6 +70,7 @@ def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
     V = _space_of_form(a)
     mesh = V.mesh()
     with stop_annotating():
+        a = ufl.replace(a, {node: node.evaluate() for node in a.base_form_operators()})
         # Without continuity, the matrix has each cell's contribution as a block of its own.
         broken = FunctionSpace(mesh, BrokenElement(V.ufl_element()))
         test, trial = a.arguments()
@@ -115,7 +117,7 @@ def _space_of_form(a: ufl.Form) -> WithGeometry:
         )
     if V.boundary_set:
         raise ValueError("a is a form on a restricted space; write it on the whole one, and pass bcs.")
-    if a.base_form_operators():
+    if not all(isinstance(node, FromParent) for node in a.base_form_operators()):
         raise ValueError("a holds an external operator; use scheme='eafe', as no other scheme is monotone.")
     if any(integral.integral_type().startswith("interior") for integral in a.integrals()):
         raise ValueError("a has dS terms, which belong to no one cell; check the form without them.")

@@ -11,9 +11,11 @@ from ufl.core.expr import Expr
 
 from fiat_ext.simplex import FormSpace
 from firedrake_safe._arguments.coefficients import check_cell_values, evaluate_on_cells
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._backend import internals
+from firedrake_safe._backend.external_operators import CellwiseOperator
 from firedrake_safe._backend.kernels import Tables, run_on_cells
-from firedrake_safe.transport.cellwise import CellwiseOperator, as_operand
+from firedrake_safe.transport.cellwise import as_operand
 from firedrake_safe.transport.peclet import Peclet
 from firedrake_safe.transport.remainder_tables import build_tables
 
@@ -68,6 +70,7 @@ class Remainders(CellwiseOperator):
     def compute(self, result: Function) -> None:
         """Check the coefficients, and run the kernel."""
         (operand,), recipe, mesh = self.ufl_operands, self.operator_data, result.function_space().mesh()
+        refuse_cells_without_volume(mesh)
         inputs = evaluate_on_cells(operand, mesh)
         peclet, diffusion, velocity = np.split(
             inputs.dat.data_ro, [recipe.inputs, len(operand) - mesh.geometric_dimension], axis=1

@@ -12,9 +12,9 @@ import warnings
 import ufl
 from firedrake import Constant, assemble
 from pyadjoint import stop_annotating
-from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
+from firedrake_safe._backend.expressions import estimated_degree
 from firedrake_safe.transport.equation import Equation
 from firedrake_safe.transport.peclet import TINY
 
@@ -79,5 +79,5 @@ def _length(vector: Expr) -> Expr:
 def _one_rule(equation: Equation, value: Expr, ds: ufl.Measure) -> ufl.Measure:
     """Use one rule for both sides of the equation, or a uniform field would not solve it."""
     field = equation.diffusion * equation.u + value
-    degree = estimate_total_polynomial_degree(equation.space.wedge(equation.velocity, field))
+    degree = estimated_degree(equation.space.wedge(equation.velocity, field))
     return ds(degree=degree + equation.space.degree + (0 if equation.space.is_affine else 2))

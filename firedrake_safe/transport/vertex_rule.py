@@ -12,7 +12,10 @@ from ufl.classes import (
 )
 from ufl.core.expr import Expr
 
+from firedrake_safe._arguments.cell_means import NOT_AFFINE
 from firedrake_safe._arguments.field import Space
+from firedrake_safe._arguments.submesh import held_fixed
+from firedrake_safe._backend.shape_derivatives import MovingCellVolume, MovingFacetArea
 
 VERTEX_QUADRATURE = {"scheme": "KMV", "degree": 1}
 
@@ -20,8 +23,9 @@ VERTEX_QUADRATURE = {"scheme": "KMV", "degree": 1}
 def lumped_in_cells(density: Expr, space: Space, factors: list[list[int]]) -> Expr:
     """Return the ρ_h for which vertex quadrature of ρ_h w is ∫ ρ w, if w is multilinear in the factors."""
     mesh, hats = space.mesh, _hats(space, factors)
+    density = held_fixed(density, mesh, NOT_AFFINE)
     volume_element = ReferenceCellVolume(mesh) * abs(ufl.JacobianDeterminant(mesh))
-    share = len(hats) * ufl.CellVolume(mesh) / volume_element
+    share = len(hats) * MovingCellVolume(mesh) / volume_element
     return share * sum(hat * ufl.cell_avg(density * hat) for hat in hats)
 
 
@@ -35,7 +39,7 @@ def lumped_on_facets(density: Expr, space: Space, ds: ufl.Measure) -> Expr:
     corners = len(space.factors[-1 if lid else 0]) + 1
     share = len(hats) * (corners - 1) // corners
     if not space.is_affine:
-        share *= ufl.FacetArea(mesh) / (ReferenceFacetVolume(mesh) * abs(FacetJacobianDeterminant(mesh)))
+        share *= MovingFacetArea(mesh) / (ReferenceFacetVolume(mesh) * abs(FacetJacobianDeterminant(mesh)))
     return share * sum(hat * ufl.facet_avg(density * hat) for hat in hats)
 
 

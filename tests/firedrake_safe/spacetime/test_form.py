@@ -180,3 +180,18 @@ def test_bad_input(dimension, changes, message):
     V = FunctionSpace(crooked_mesh(dimension, 2), "CG", 1)
     with pytest.raises(ValueError, match=message):
         spacetime_form(Function(V), TestFunction(V), **{"diffusion": 1, **changes})
+
+
+@pytest.mark.parametrize("scheme, degree", [("streamline", 1), ("eafe", 1), ("trimmed", 2)])
+@pytest.mark.parametrize("outflow", [2, "on_boundary"])
+def test_a_uniform_state_at_an_outlet_that_moves(scheme, degree, outflow):
+    mesh = crooked_mesh(2, 4)
+    V, points, outlet_speed = FunctionSpace(mesh, "CG", degree), mesh.coordinates.dat.data, 0.5
+    for _ in range(2):
+        points[:, 0] *= 1 + outlet_speed * points[:, 1]
+        u = Function(V)
+        F = spacetime_form(u, TestFunction(V), diffusion=0.1, velocity=1, outflow=outflow, scheme=scheme)
+        solve(F == 0, u, bcs=DirichletBC(V, 1, (1, 3)))
+        assert np.allclose(u.dat.data_ro, 1, rtol=0, atol=1e-10)
+        points[:, 0] /= 1 + outlet_speed * points[:, 1]
+        outlet_speed *= -1

@@ -246,3 +246,31 @@ def test_newton_converges_quadratically_when_the_velocity_is_an_unknown():
     )
     solver.solve()
     assert 2 < solver.snes.getIterationNumber() <= 5
+
+
+STEEP_MESHES = {
+    "intervals": lambda: crooked_mesh(1, 4),
+    "triangles": lambda: crooked_mesh(2, 4),
+    "tetrahedra": lambda: UnitCubeMesh(4, 2, 2),
+    "rectangles": lambda: UnitSquareMesh(4, 3, quadrilateral=True),
+    "prisms": lambda: ExtrudedMesh(UnitSquareMesh(4, 3), 2),
+}
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("cells", STEEP_MESHES)
+def test_an_equilibrium_keeps_its_digits_however_steep_the_potential(cells):
+    """The density spans 17 and 35 decades in a cell. The matrix and the residual must both be right."""
+    V, u, v = arguments(STEEP_MESHES[cells]())
+    x, potential = SpatialCoordinate(V.mesh()), Function(V)
+    a = safe_form(u, v, diffusion=1, velocity=grad(potential))
+    for drop in 40, -80:
+        potential.interpolate(4 * drop * x[0] + 3 * x[len(x) - 1])
+        exact, density = Function(V).interpolate(exp(potential)), Function(V)
+        matrix, residual = assemble(a, mat_type="aij").petscmat, assemble(action(a, exact))
+        with exact.dat.vec_ro as values:
+            sizes, product = abs(matrix.getDiagonal().array * values.array_r), matrix @ values
+        assert np.all(abs(product.array_r) < 1e-11 * sizes)
+        assert np.all(abs(residual.dat.data_ro) < 1e-11 * sizes)
+        solve(a == Constant(0) * v * dx, density, bcs=DirichletBC(V, exact, (1, 2)))
+        assert np.allclose(density.dat.data_ro, exact.dat.data_ro, rtol=1e-10, atol=0)

@@ -221,5 +221,5 @@ def test_a_users_derivatives_are_not_taken_for_ours(cubes, degree):
     theirs = (plain * v + u.dx(0).dx(0) * v + u.dx(1) * v.dx(0)) * dx(degree=4)
     assert abs(as_scipy(ours + theirs) - as_scipy(ours) - as_scipy(theirs)).max() < 1e-12
     # Kernels are kept on disk under the signature, also those of earlier releases.
-    reference = reference_derivative(u, (1, 0) if cubes else (1, 1))
+    reference = reference_derivative(u, (1, 0) if cubes else (1, 1), V.mesh())
     assert (reference * v * dx).signature() != (expand_derivatives(plain) * v * dx).signature()

@@ -75,3 +75,25 @@ def test_the_rate_of_a_source_counts_as_a_reaction():
     linear = safe_form(TrialFunction(V), v, **data, source=-rate * (TrialFunction(V) - old))
     for F in (safe_form(new, v, **data, source=-rate * (new - old)), action(lhs(linear), new) - rhs(linear)):
         assert np.allclose(assemble(F).dat.data_ro, expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("scheme, degree", [("streamline", 1), ("streamline", 2), ("eafe", 1)])
+def test_dispersion_where_the_fluid_rests(scheme, degree):
+    """|b| has no slope where b = 0. Neither the residual nor the Jacobian may notice."""
+    mesh = UnitSquareMesh(4, 4)
+    V, W, (x, y) = (
+        FunctionSpace(mesh, "CG", degree),
+        VectorFunctionSpace(mesh, "CG", 1),
+        SpatialCoordinate(mesh),
+    )
+    b = Function(W).interpolate(as_vector([max_value(y - 0.5, 0), 0]))
+    u, v, hair = Function(V).interpolate(x * x + y), TestFunction(V), Constant(1e-30)
+    forms = [
+        safe_form(u, v, diffusion=1e-3 + 0.1 * speed, velocity=b, scheme=scheme)
+        for speed in (sqrt(dot(b, b)), dot(b, b) ** 0.5, sqrt(dot(b, b) + hair))
+    ]
+    root, power, smoothed = (assemble(form).dat.data_ro for form in forms)
+    assert np.allclose(root, smoothed, rtol=0, atol=1e-13) and np.allclose(
+        power, smoothed, rtol=0, atol=1e-13
+    )
+    assert np.isfinite(assemble(derivative(forms[0], b, b)).dat.data_ro).all()
