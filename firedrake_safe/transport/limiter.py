@@ -17,6 +17,7 @@ from firedrake import (
 )
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
@@ -30,9 +31,12 @@ from firedrake_safe._arguments.coefficients import (
     refuse_points,
 )
 from firedrake_safe._arguments.elements import family_and_degree, variants
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._arguments.species import scalar_for
+from firedrake_safe._backend.external_operators import evaluated
 from firedrake_safe._backend.watch import Watch
-from firedrake_safe.transport.redistribution import NodeGraph, Redistribution
+from firedrake_safe.transport.node_graph import NodeGraph
+from firedrake_safe.transport.redistribution import Redistribution
 
 BySpecies: TypeAlias = Coefficient | Mapping[int, Coefficient | None]
 
@@ -52,9 +56,10 @@ class BoundsLimiter:
     lower, upper
         Numbers, Constants, Functions or UFL expressions, taken at the nodes. None is no bound.
     bcs
-        Dirichlet conditions, whose nodes keep their values.
+        Dirichlet conditions, whose nodes keep their values. What the other nodes cannot hold passes through
+        them, as in the first step of a cold start.
     weight
-        A porosity or a density, which is not negative.
+        A porosity or a density, which is not negative. No mass crosses a cell where it is zero.
 
     Notes
     -----
@@ -76,7 +81,7 @@ class BoundsLimiter:
 
         def convert(value: BySpecies | None, name: str, index: int, absent: float) -> Expr:
             value = scalar_for(value, name, index, count) if V.value_shape else value
-            expression = as_expression(absent if value is None else value, name, mesh)
+            expression = as_expression(absent if value is None else value, name, mesh, inherit=True)
             if expression.ufl_shape:
                 raise ValueError(f"{name} has shape {expression.ufl_shape}; give a scalar.")
             return expression
@@ -90,20 +95,26 @@ class BoundsLimiter:
             for i in range(count)
         ]
         self._watch = Watch(ufl.as_vector([value for data in self._data for value in data]), mesh)
-        with stop_annotating():
-            self._graph = NodeGraph(self._scalars)
+        self._graphs: list[NodeGraph] = []
         self._species: list[Redistribution] = []
         if not any(isinstance(value, Expr | Mapping | tuple | list) for value in (lower, upper, weight)):
             self._refresh()
 
     @PETSc.Log.EventDecorator("SAFEBoundsLimiter")
-    def apply(self, u: Function) -> None:
+    def apply(self, u: Function) -> float | np.ndarray:
         """Change u in place. A function that is within the bounds is not touched.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The mass that has left through the nodes of `bcs`: ∫ weight·u before, less after. It is negative
+            if mass has entered, and 0 if the other nodes could hold it. Species have one each.
 
         Raises
         ------
         ValueError
-            If the bounds cannot hold the mass, or u is not finite. Then u is unchanged.
+            If the bounds cannot hold the mass of a region that has no `bcs`, or u is not finite.
+            Then u is unchanged.
         NotImplementedError
             While `firedrake.adjoint` records.
         """
@@ -128,17 +139,21 @@ class BoundsLimiter:
             ~np.isfinite(given).all(axis=1), "u is not finite", "see whether the solve has converged"
         )
         results = [limit(values) for limit, values in zip(self._species, given.T, strict=True)]
-        for index, values in enumerate(results):
+        for index, (values, _) in enumerate(results):
             if values is not None:
                 u.dat.data[(..., index) if V.value_shape else ...] = values
+        return np.array([loss for _, loss in results]) if V.value_shape else results[0][1]
 
     def _refresh(self) -> None:
         """Take the present bounds and masses."""
         if not self._watch.changed():
             return
         mesh, species = self._space.mesh(), []
+        graphs: list[NodeGraph] = []
+        refuse_cells_without_volume(mesh)
         with stop_annotating():
             for (lower, upper, weight), held in zip(self._data, self._held.T, strict=True):
+                lower, upper, weight = (evaluated(value, mesh) for value in (lower, upper, weight))
                 low, high = self._at_nodes(lower), self._at_nodes(upper)
                 self._refuse(~(low < np.inf), "lower is NaN or +∞", "give it a value, or None for no bound")
                 self._refuse(~(high > -np.inf), "upper is NaN or −∞", "give it a value, or None for no bound")
@@ -147,13 +162,20 @@ class BoundsLimiter:
                 bad = ~(np.isfinite(means) & (means >= 0))
                 refuse_cells(bad, mesh, "weight is negative or not finite", "give a porosity or a density")
                 mass = assemble(weight * TestFunction(self._scalars) * ufl.dx).dat.data_ro
-                species.append(Redistribution(self._graph, mass, low, high, held))
-        self._species = species
+                graphs.append(self._graph_of(means > 0, graphs + self._graphs))
+                species.append(Redistribution(graphs[-1], mass, low, high, held))
+        self._species, self._graphs = species, graphs
         self._watch.reset()
+
+    def _graph_of(self, open_cells: np.ndarray, known: list[NodeGraph]) -> NodeGraph:
+        for graph in known:
+            if not graph.comm.allreduce((graph.open_cells != open_cells).any(), MPI.LOR):
+                return graph
+        return NodeGraph(self._scalars, open_cells)
 
     def _at_nodes(self, bound: Expr) -> np.ndarray:
         if isinstance(bound, Constant):
-            return np.full(self._graph.count, float(bound))
+            return np.full(len(self._held), float(bound))
         if isinstance(bound, Function) and bound.function_space() == self._scalars:
             return bound.dat.data_ro.copy()
         return Function(self._scalars).interpolate(bound).dat.data_ro

@@ -194,3 +194,48 @@ def test_units_and_numbering_do_not_matter(seed, degree, unit, length, shift):
         BoundsLimiter(V, lower=scale * (offset - 0.6), upper=scale * (offset + 0.7)).apply(u)
         results.append(np.sort(u.dat.data_ro) / scale - offset)
     assert np.allclose(*results, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind, degree", [("triangles", 1), ("triangles", 2), ("extruded", 1)])
+def test_no_mass_crosses_cells_without_weight(kind, degree):
+    mesh = UnitSquareMesh(9, 9) if kind == "triangles" else ExtrudedMesh(UnitIntervalMesh(9), 9)
+    x, y = SpatialCoordinate(mesh)
+    V, cells = FunctionSpace(mesh, "CG", degree), FunctionSpace(mesh, "DG", 0)
+    porosity = Function(cells).assign(0.3)
+    limiter = BoundsLimiter(V, lower=0, upper=1, weight=porosity)
+    limiter.apply(Function(V).interpolate(2 * x))
+    porosity.interpolate(conditional(abs(y - 0.5) < 1 / 18, 0, 0.3))
+    aquifers = [
+        porosity * Function(cells).interpolate(conditional(side, 1, 0)) for side in (y < 0.5, y > 0.5)
+    ]
+
+    # The lower aquifer has room only far from its excess, and the upper one has it next door.
+    u = Function(V).interpolate(conditional(y < 0.5, conditional(x < 0.6, 1.2, 0), 0.5))
+    before = [assemble(part * u * dx) for part in aquifers]
+    assert limiter.apply(u) == 0
+    assert [assemble(part * u * dx) for part in aquifers] == pytest.approx(before, rel=1e-13)
+    assert extremes(u)[1] == 1
+
+    u.interpolate(conditional(y < 0.5, 1.2, 0.5))
+    with pytest.raises(ValueError, match="^upper cannot hold the mass .* sealed off"):
+        limiter.apply(u)
+    with pytest.raises(ValueError, match="sealed off"):
+        BoundsLimiter(
+            V, upper=1, weight=porosity, bcs=DirichletBC(V, 0.5, 4 if kind == "triangles" else "top")
+        ).apply(u)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_cold_start_takes_what_it_lacks_through_the_dirichlet_nodes(degree):
+    V = FunctionSpace(UnitSquareMesh(10, 10), "CG", degree)
+    u, bc = Function(V), DirichletBC(V, 1, 1)
+    data = {"diffusion": 1e-6, "velocity": (1, 0), "outflow": 2, "scheme": "streamline"}
+    solve(safe_form(u, TestFunction(V), **data, source=-u / (0.02 / degree**3)) == 0, u, bcs=bc)
+    before = assemble(u * dx)
+    passed = BoundsLimiter(V, lower=0, upper=1, bcs=bc).apply(u)
+    assert passed < -1e-4 and before - assemble(u * dx) == pytest.approx(passed, rel=1e-12)
+    assert extremes(u) == (0, 1)
+    with pytest.raises(ValueError, match="^lower cannot hold"):
+        BoundsLimiter(V, lower=0).apply(Function(V).assign(-1))
