@@ -1,10 +1,11 @@
 import traceback
+from logging import getLogger
 
 import numpy as np
 import pytest
 from firedrake import *
 
-from firedrake_safe import safe_flux, safe_form
+from firedrake_safe import BoundsLimiter, boundary_flux, safe_flux, safe_form
 
 
 def form_on(mesh, family="CG", degree=1, **changes):
@@ -150,3 +151,48 @@ def test_interpolating_the_flux_above_degree_1_names_the_remedy():
     flux = safe_flux(Function(FunctionSpace(mesh, "CG", 2)), diffusion=1, velocity=(1, 0))
     with pytest.raises(NotImplementedError, match="use project in place of interpolate"):
         Function(VectorFunctionSpace(mesh, "DG", 2)).interpolate(flux)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_layer_that_pinches_out_is_served_or_named():
+    mesh = UnitSquareMesh(4, 4, quadrilateral=True)
+    V, points = FunctionSpace(mesh, "CG", 1), mesh.coordinates.dat.data_with_halos
+    u, v, data = Function(V), TestFunction(V), {"diffusion": 1, "velocity": (1, 0), "outflow": 2}
+    earlier = safe_form(u, v, **data)
+    points[np.abs(points - (0.5, 0.5)).sum(axis=1) < 1e-9] = 0.5, 0.25
+    for attempt in lambda: safe_form(u, v, **data), lambda: assemble(earlier):
+        with pytest.raises(ValueError, match=r"pinched cell.* \(0.5, 0.25\); use scheme='streamline'"):
+            attempt()
+    solve(safe_form(u, v, **data, scheme="streamline") == 0, u, bcs=DirichletBC(V, 1, 1))
+    assert np.allclose(u.dat.data_ro, 1)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("scheme, degree", [("eafe", 1), ("streamline", 1), ("trimmed", 2)])
+def test_a_cell_without_volume_is_named(scheme, degree):
+    mesh = UnitSquareMesh(4, 4)
+    V, points = FunctionSpace(mesh, "CG", degree), mesh.coordinates.dat.data_with_halos
+    u, v, data = Function(V), TestFunction(V), {"diffusion": 1, "velocity": (1, 0), "scheme": scheme}
+    earlier = safe_form(u, v, **data)
+    points[np.abs(points - (0.5, 0.5)).sum(axis=1) < 1e-9] = 0.5, 0.25
+    for attempt in (
+        lambda: safe_form(u, v, **data),
+        lambda: assemble(earlier),
+        lambda: BoundsLimiter(V, lower=0),
+    ):
+        with pytest.raises(ValueError, match=r"cell without volume near the point \(0\.[45]"):
+            attempt()
+
+
+def test_periodic_meshes_and_inner_markers_draw_no_warning(caplog):
+    square = UnitSquareMesh(4, 4)
+    middle = conditional(abs(SpatialCoordinate(square)[0] - 0.5) < 1e-9, 1, 0)
+    marked = RelabeledMesh(square, [Function(FunctionSpace(square, "DGT", 0)).interpolate(middle)], [9])
+    getLogger("firedrake").addHandler(caplog.handler)
+    for mesh in marked, PeriodicUnitSquareMesh(4, 4, direction="x"), PeriodicUnitSquareMesh(4, 4):
+        V = FunctionSpace(mesh, "CG", 2)
+        F = safe_form(Function(V), TestFunction(V), diffusion=1, velocity=(1, 0), outflow="on_boundary")
+        assert boundary_flux(F, V, "on_boundary", bcs=None) == 0
+    assert "is empty" not in caplog.text
+    assemble(1 * ds(9, domain=marked))
+    assert "is empty" in caplog.text

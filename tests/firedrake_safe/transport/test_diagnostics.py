@@ -1,9 +1,14 @@
+import subprocess
+import sys
+import warnings
+
 import numpy as np
 import pytest
 from firedrake import *
 
 from firedrake_safe import boundary_flux, check_monotone, dx_lumped, safe_form
-from helpers import ROOT, extremes, mesh_from_cells, rates
+from firedrake_safe._backend import repeated_assembly
+from helpers import ROOT, crooked_mesh, extremes, mesh_from_cells, random_function, rates, slopes
 
 MESHES = ROOT / "tests" / "meshes"
 
@@ -159,3 +164,96 @@ def test_bad_arguments():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def leaking_junction(mesh, weak=False, species=False):
+    """The density falls from 1e10 at side 1 to 1e-6 at side 2. In 1D the current is exact."""
+    W = VectorFunctionSpace(mesh, "CG", 1, dim=2) if species else FunctionSpace(mesh, "CG", 1)
+    V, drop = W.sub(1) if species else W, np.log(1e16)
+    n, bcs = Function(W), [DirichletBC(W, (5, 2e-6) if species else 2e-6, 2)]
+    full = (5, 1e10) if species else 1e10
+    bcs += [] if weak else [DirichletBC(W, full, 1)]
+    velocity = [-drop, 0][: mesh.geometric_dimension]
+    F = safe_form(
+        n, TestFunction(W), diffusion=1, velocity=velocity, boundary_values={1: full} if weak else None
+    )
+    solve(F == 0, n, bcs=bcs, solver_parameters={"snes_type": "ksponly"})
+    return F, V, n, bcs, drop * 1e-6
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("dimension, species", [(1, False), (2, False), (2, True)])
+def test_a_small_current_at_a_contact_of_high_density(dimension, species):
+    mesh = crooked_mesh(dimension, 20)
+    F, V, n, bcs, current = leaking_junction(mesh, species=species)
+    before = n.dat.data_ro.copy()
+    with pytest.warns(UserWarning, match="round-off .* unknown="):
+        boundary_flux(F, V, 1, bcs=bcs)
+    with warnings.catch_warnings(action="error"):
+        assert boundary_flux(F, V, 2, bcs=bcs) == pytest.approx(-current, rel=0.2)
+        other = boundary_flux(F, V, 2, bcs=bcs)
+        assert dimension > 1 or other == pytest.approx(-current, rel=1e-10)
+        assert boundary_flux(F, V, 1, bcs=bcs, unknown=n) == pytest.approx(-other, rel=1e-9)
+    assert (n.dat.data_ro == before).all()
+
+
+def test_a_small_current_through_weak_values():
+    F, V, n, bcs, _ = leaking_junction(crooked_mesh(1, 20), weak=True)
+    with pytest.warns(UserWarning, match="round-off"):
+        boundary_flux(F, V, 1, bcs=bcs)
+    expected = -boundary_flux(F, V, 2, bcs=bcs)
+    assert boundary_flux(F, V, 1, bcs=bcs, unknown=n) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_repeated_calls_follow_the_data_and_the_mesh(degree, monkeypatch):
+    monkeypatch.setattr(repeated_assembly, "MANY_CELLS", 0)
+    V, speed = FunctionSpace(crooked_mesh(2, 6), "CG", degree), Constant(1)
+    u, bc = Function(V), DirichletBC(V, 1, (1, 3))
+    F = safe_form(u, TestFunction(V), diffusion=0.1, velocity=(speed, 0), source=3, outflow=2)
+    for _ in range(2):
+        solve(F == 0, u, bcs=bc)
+        fluxes = [boundary_flux(F, V, side, bcs=bc) for side in (1, 2, 3)]
+        assert sum(fluxes) == pytest.approx(assemble(3 * dx(V.mesh())), rel=1e-10)
+        assert fluxes[0] == pytest.approx(boundary_flux(1 * F, V, 1, bcs=bc, unknown=u), rel=1e-10)
+        speed.assign(4)
+        V.mesh().coordinates.dat.data[:, 0] *= 2
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_adjoint_of_a_flux(weighted):
+    V = FunctionSpace(crooked_mesh(2, 4), "CG", 1)
+    potential, bcs = random_function(V), [DirichletBC(V, 1, (1, 3)), DirichletBC(V, 0, 2)]
+
+    def objective():
+        u = Function(V)
+        F = safe_form(u, TestFunction(V), diffusion=1, velocity=grad(potential))
+        solve(F == 0, u, bcs=bcs)
+        return boundary_flux(F, V, 1, bcs=bcs, unknown=u if weighted else None)
+
+    taped, differences = slopes(objective, potential, random_function(V, 1))
+    assert taped == pytest.approx(differences, rel=1e-6)
+
+
+WITH_DT = """
+from firedrake import *
+from irksome import Dt
+from firedrake_safe import boundary_flux, safe_form
+V = FunctionSpace(UnitIntervalMesh(3), "CG", 1)
+u = Function(V)
+boundary_flux(safe_form(u, TestFunction(V), diffusion=1, velocity=1, source=-Dt(u)), V, 1, bcs=None)
+"""
+
+
+def test_a_time_derivative_is_refused_with_the_remedy():
+    """Irksome must be imported before any form is compiled."""
+    error = subprocess.run([sys.executable, "-c", WITH_DT], cwd=ROOT, capture_output=True, text=True).stderr
+    assert "ValueError: F holds Irksome's Dt" in error and "(u - old) / dt" in error
+
+
+def test_an_unknown_that_is_not_in_the_residual():
+    V = FunctionSpace(UnitIntervalMesh(3), "CG", 1)
+    u, data = Function(V), {"diffusion": 1, "velocity": 1}
+    with pytest.raises(ValueError, match="^unknown must be the Function"):
+        boundary_flux(safe_form(u, TestFunction(V), **data), V, 1, bcs=None, unknown=Function(V))
