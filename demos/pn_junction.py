@@ -60,7 +60,8 @@ solver = NonlinearVariationalSolver(problem, solver_parameters=newton, options_p
 
 
 def current(contact):
-    electrons, holes = (boundary_flux(F, W.sub(i), contact, bcs=bcs) for i in (1, 2))
+    # Without `unknown`, a small current would drown in the round-off of the majority carriers.
+    electrons, holes = (boundary_flux(F, W.sub(i), contact, bcs=bcs, unknown=state) for i in (1, 2))
     return charge * (holes - electrons)
 
 

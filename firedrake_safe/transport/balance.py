@@ -2,10 +2,19 @@
 
 import warnings
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, DirichletBC, Function, TestFunction, assemble, solve
+from firedrake import (
+    Cofunction,
+    DirichletBC,
+    Function,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+    TestFunction,
+    assemble,
+)
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
@@ -22,6 +31,9 @@ from firedrake_safe.transport.boundary_parts import Part, as_id, common, facet_s
 DOUBTFUL = 1e-3
 # The relative size of the noise that shows how round-off in the solution reaches the flux.
 NOISE = 1e-8
+
+#: The solver, its unknown χ, and the Function that has the values of χ at the Dirichlet nodes.
+AdjointSolver: TypeAlias = tuple[NonlinearVariationalSolver, Function, Function]
 
 
 class Balance:
@@ -53,6 +65,7 @@ class Balance:
         self._ones = Function(self.whole)
         _field(self._ones, V).dat.data_wo[:] = 1
         self._watch, self._shares = Watch(V.mesh().coordinates), Function(self.whole)
+        self._solvers: dict[tuple[int, str], AdjointSolver] = {}
 
     def shares(self) -> Function:
         """Return the χ that is the boundary's share of each Dirichlet node, and 0 at the other nodes."""
@@ -116,24 +129,30 @@ class Balance:
 
     def adjoint_correction(self, solution: Function, solver_parameters: dict | None) -> Function:
         """Return what to add to the shares so that no small error in the field reaches the flux."""
-        scalars, shares = self._space.collapse(), self.shares()
-        weights, correction = Function(scalars), Function(self.whole)
-        weights.dat.data_wo[:] = _field(shares, self._space).dat.data_ro
-        if not self._outlets.empty() or common(self._wanted, self._held):
-            (test,), place = self._form.arguments(), self._place()
-            embedded = [weights if index == place else 0 for index in np.ndindex(test.ufl_shape)]
-            form = ufl.replace(self._form, {test: ufl.as_vector(embedded) if place else weights})
-            if not self._outlets.empty():
-                form -= ufl.action(self._outlets, self._ones)
-            stationary = expand_derivatives(ufl.derivative(form, solution[place], TestFunction(scalars)))
-            bcs = [
-                DirichletBC(scalars, Function(weights), as_id(part)) for part in sorted(self._held, key=str)
-            ]
-            options = {"snes_type": "ksponly"} | (solver_parameters or {})
-            solve(stationary == 0, weights, bcs=bcs, solver_parameters=options)
-            _field(correction, self._space).dat.data_wo[:] = weights.dat.data_ro
-            correction -= shares
+        correction = Function(self.whole)
+        if self._outlets.empty() and not common(self._wanted, self._held):
+            return correction
+        if (key := (solution.count(), repr(solver_parameters))) not in self._solvers:
+            self._solvers[key] = self._adjoint_solver(solution, solver_parameters)
+        solver, weights, shares = self._solvers[key]
+        weights.dat.data_wo[:] = shares.dat.data_wo[:] = _field(self.shares(), self._space).dat.data_ro
+        solver.solve()
+        _field(correction, self._space).dat.data_wo[:] = weights.dat.data_ro - shares.dat.data_ro
         return correction
+
+    def _adjoint_solver(self, solution: Function, solver_parameters: dict | None) -> AdjointSolver:
+        """Make F(χ) − F_Γ(1) stationary in the field, with given values of χ at the Dirichlet nodes."""
+        scalars, (test,), place = self._space.collapse(), self._form.arguments(), self._place()
+        weights, shares = Function(scalars), Function(scalars)
+        embedded = [weights if index == place else 0 for index in np.ndindex(test.ufl_shape)]
+        form = ufl.replace(self._form, {test: ufl.as_vector(embedded) if place else weights})
+        if not self._outlets.empty():
+            form -= ufl.action(self._outlets, self._ones)
+        stationary = expand_derivatives(ufl.derivative(form, solution[place], TestFunction(scalars)))
+        bcs = [DirichletBC(scalars, shares, as_id(part)) for part in sorted(self._held, key=str)]
+        problem = NonlinearVariationalProblem(stationary, weights, bcs=bcs)
+        options = {"snes_type": "ksponly"} | (solver_parameters or {})
+        return NonlinearVariationalSolver(problem, solver_parameters=options), weights, shares
 
     @cached_property
     def _assemblies(self) -> list[RepeatedAssembly]:

@@ -21,8 +21,8 @@ def test_pn_junction(tmp_path):
     assert printed.count("converged due to") == 1 + len(bias) == 18
     assert steps.max() <= 5 and least.min() > 0
     # At a contact the majority carriers' flux is a difference of terms of about 2000 A/cm².
-    assert abs(entering[0]) < 1e-11 and abs(leaving[0]) < 1e-11
-    assert entering == pytest.approx(leaving, rel=1e-6, abs=1e-11)
+    assert abs(entering[0]) < 1e-20 and abs(leaving[0]) < 1e-20
+    assert entering[1:] == pytest.approx(leaving[1:], rel=1e-6, abs=0)
     diffusions = 0.02585 * np.array([800, 300])
     lengths = np.sqrt(diffusions * 1e-7)
     saturation = 1.602e-19 * 1e10**2 / 1e17 * np.sum(diffusions / lengths / np.tanh(5e-3 / lengths))
