@@ -14,7 +14,8 @@ from methods import *
 ROOT = Path(__file__).parents[1]
 HEIGHTS = np.linspace(0, 2.9, 29001)
 CUT = np.column_stack([np.full_like(HEIGHTS, 4), HEIGHTS])
-CASES = [(limited_streamline, 1), (limited_streamline, 2), (supg, 1), (supg, 2), (limited_dg, 1), (fitted, 1)]
+CASES = [(method, degree) for method in (limited_streamline, supg, limited_supg) for degree in (1, 2)]
+CASES += [(limited_dg, 1), (fitted, 1)]
 
 
 def width(profile):

@@ -86,6 +86,10 @@ def supg(mesh, degree, problem):
     return supg_form(u, v, *problem[:2]), load, DirichletBC(V, problem.boundary, problem.held)
 
 
+def limited_supg(mesh, degree, problem):
+    return supg(mesh, degree, problem)
+
+
 def upwind_dg(mesh, degree, problem):
     """With the symmetric interior penalty for the diffusion. At degree 0 it is a finite volume scheme."""
     V, n, h = FunctionSpace(mesh, "DG", degree), FacetNormal(mesh), CellDiameter(mesh)
@@ -109,7 +113,8 @@ def limited_dg(mesh, degree, problem):
     return upwind_dg(mesh, degree, problem)
 
 
-LIMITERS = {limited_streamline: lambda V: BoundsLimiter(V, lower=0, upper=1), limited_dg: VertexBasedLimiter}
+LIMITERS = {limited_dg: VertexBasedLimiter}
+LIMITERS |= dict.fromkeys([limited_streamline, limited_supg], lambda V: BoundsLimiter(V, lower=0, upper=1))
 
 
 def beyond_bounds(values):
