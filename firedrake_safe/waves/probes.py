@@ -1,5 +1,7 @@
 """Values at points, and their transposes: sources at points and along lines."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import (
     Cofunction,
@@ -15,22 +17,28 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
-from pyadjoint import stop_annotating
+from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from firedrake_safe._backend.location import point_cloud
 from firedrake_safe._backend.watch import Watch
+from firedrake_safe.waves.readings import as_readings, recorded_call, recorded_numbers
+from firedrake_safe.waves.recording import FIXED_POINTS, record_values
+from firedrake_safe.waves.restriction import Unrestricted
 
 # The search for the places where a line changes cells cuts it into so many parts, so many times.
 PARTS, ROUNDS = 32, 6
+FIXED_SOURCE = f"{FIXED_POINTS}; for its strength, multiply it by a Function in the Real space"
 
 
 class Probe:
     """The values u(x_k) of a field at fixed points, by one small sparse product.
 
+    `firedrake.adjoint` records them, and NumPy's arithmetic on them, for derivatives by the field.
+
     Parameters
     ----------
     V
-        The space of the fields.
+        The space of the fields. It may be a field of a mixed space, or a component of a vector.
     points
         One point, or an array of them, the same on all ranks. On a facet, a component that may jump there is
         taken from one side.
@@ -39,9 +47,10 @@ class Probe:
     """
 
     def __init__(self, V: WithGeometry, points: ArrayLike, *, frozen: bool = False) -> None:
-        self._space, points = V, _as_points(V, points, "points")
-        self._shape = (*points.shape[:-1], *V.value_shape)
-        self._points = points.reshape(-1, points.shape[-1])
+        self._space, places = V, _as_points(V, points, "points")
+        self._shape = (*places.shape[:-1], *V.value_shape)
+        self._points, self._whole = places.reshape(-1, places.shape[-1]), Unrestricted(V)
+        self._recorded_points = points if any(True for _ in recorded_numbers(points)) else None
         self._watch = None if frozen else Watch(V.mesh().coordinates)
         self._locate()
 
@@ -50,17 +59,39 @@ class Probe:
         """Return the values on every rank, by point and by component."""
         if not isinstance(u, Function) or u.function_space() != self._space:
             raise ValueError("u must be a Function in the space V of the Probe.")
-        if self._watch is not None and self._watch.changed():
-            self._locate()
-        with u.dat.vec_ro as field:
+        if not annotate_tape():
+            return self._evaluate(u)
+        if self._recorded_points is None:
+            with stop_annotating():
+                values = self._evaluate(u)
+            return record_values(values, u, self._evaluate, self._transposed)
+
+        def at(points: ArrayLike) -> list[AdjFloat]:
+            return list(map(AdjFloat, Probe(self._space, points, frozen=True)(u).flat))
+
+        return as_readings(
+            recorded_call("Probe", FIXED_POINTS, at, self._recorded_points, inputs=u), self._shape
+        )
+
+    def _evaluate(self, u: Function) -> np.ndarray:
+        self._follow_mesh()
+        with (u if self._whole.space is self._space else self._whole.copy_of(u)).dat.vec_ro as field:
             self._matrix.mult(field, self._values)
         values = np.zeros(self._shape)
         values.reshape(-1)[self._rows] = self._values.array_r
         self._space.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
+    def _transposed(self, weights: np.ndarray) -> Cofunction:
+        self._follow_mesh()
+        return _load(self._space, self._whole, self._matrix, weights[self._rows])
+
+    def _follow_mesh(self) -> None:
+        if self._watch is not None and self._watch.changed():
+            self._locate()
+
     def _locate(self) -> None:
-        self._matrix, self._rows = _evaluation(self._space, self._points)
+        self._matrix, self._rows = _evaluation(self._whole.space, self._points)
         self._values = self._matrix.createVecLeft()
         if self._watch is not None:
             self._watch.reset()
@@ -83,6 +114,10 @@ def point_source(V: WithGeometry, points: ArrayLike, strengths: ArrayLike = 1.0)
     Cofunction
         To be multiplied by a signal, as in ``source=sin(time) * point_source(V, (0.3, 0.4), (0, 1))``.
     """
+    return recorded_call("point_source", FIXED_SOURCE, partial(_point_source, V), points, strengths, inputs=V)
+
+
+def _point_source(V: WithGeometry, points: ArrayLike, strengths: ArrayLike) -> Cofunction:
     places = _as_points(V, points, "points")
     places = places.reshape(-1, places.shape[-1])
     values = np.asarray(strengths, dtype=float)
@@ -90,12 +125,9 @@ def point_source(V: WithGeometry, points: ArrayLike, strengths: ArrayLike = 1.0)
         raise ValueError(
             f"strengths must be finite and of the shape {V.value_shape}, once or for each point."
         )
-    matrix, rows = _evaluation(V, places)
-    weights, load = matrix.createVecLeft(), Cofunction(V.dual())
-    weights.array[:] = np.broadcast_to(values, (len(places), *V.value_shape)).reshape(-1)[rows]
-    with load.dat.vec_wo as vector:
-        matrix.multTranspose(weights, vector)
-    return load
+    whole = Unrestricted(V)
+    matrix, rows = _evaluation(whole.space, places)
+    return _load(V, whole, matrix, np.broadcast_to(values, (len(places), *V.value_shape)).reshape(-1)[rows])
 
 
 def line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
@@ -113,6 +145,10 @@ def line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
     Cofunction
         To be multiplied by a signal, like that of `point_source`.
     """
+    return recorded_call("line_source", FIXED_SOURCE, partial(_line_source, V), path, inputs=V)
+
+
+def _line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
     corners = _as_points(V, path, "path")
     if corners.ndim != 2 or len(corners) < 2 or V.value_shape not in ((), corners.shape[1:]):
         raise ValueError(
@@ -138,7 +174,7 @@ def line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
     places = along(cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2)
     steps = np.diff(along(cuts), axis=0)[:, None] * weights[:, None] / 2
     strengths = steps if V.value_shape else np.linalg.norm(steps, axis=2)
-    return point_source(V, places, strengths.reshape(-1, *V.value_shape))
+    return _point_source(V, places, strengths.reshape(-1, *V.value_shape))
 
 
 def _as_points(V: WithGeometry, points: ArrayLike, name: str) -> np.ndarray:
@@ -151,6 +187,16 @@ def _as_points(V: WithGeometry, points: ArrayLike, name: str) -> np.ndarray:
     if not V.comm.allreduce(np.array_equal(places, V.comm.bcast(places)), MPI.LAND):
         raise ValueError(f"{name} must be the same on all ranks.")
     return places
+
+
+def _load(V: WithGeometry, whole: Unrestricted, matrix: PETSc.Mat, weights: np.ndarray) -> Cofunction:
+    """Return the product of the transposed evaluation with weights at this rank's rows."""
+    product, factors = matrix.createVecs()
+    factors.array[:] = weights
+    matrix.multTranspose(factors, product)
+    load = Cofunction(V.dual())
+    load.dat.data_wo.reshape(-1)[:] = product.array_r[whole.places]
+    return load
 
 
 def _evaluation(V: WithGeometry, points: np.ndarray) -> tuple[PETSc.Mat, np.ndarray]:
