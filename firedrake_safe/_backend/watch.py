@@ -46,8 +46,9 @@ class Watch:
         return bool(differs.any())
 
     def holds(self, *functions: Function | Constant) -> bool:
-        """Say whether any of these is watched."""
-        return any(dat is function.dat for dat in self._dats for function in functions)
+        """Say whether any of these is watched, or a component of it."""
+        wholes = [dat._parent if isinstance(dat, op2.DatView) else dat for dat in self._dats]
+        return any(dat is function.dat for dat in wholes for function in functions)
 
     def reset(self) -> None:
         """Take the present values as seen."""

@@ -1,15 +1,21 @@
 """An operator Dᵀ W D that is applied cell by cell, with no matrix. D gives u or du at points."""
 
+from functools import cache
+
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, assemble
+from firedrake import BrokenElement, Function, TensorFunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
+from ufl.classes import Argument, CellAvg, Derivative, FacetAvg
+from ufl.core.expr import Expr
 
-from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
 from firedrake_safe._backend.library import c_function, c_source
 from firedrake_safe._backend.quadrature import Rule, rule_space
+from firedrake_safe.lumping.cellwise import tabulate
+from firedrake_safe.lumping.points import scalar_nodes
 from firedrake_safe.waves.contractions import Program
 from firedrake_safe.waves.shapes import Shapes
 
@@ -28,24 +34,40 @@ def in_lanes(rows: np.ndarray, padding: str = "constant") -> np.ndarray:
     return np.ascontiguousarray(rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1))
 
 
-def is_pointwise(integral: ufl.Integral, shapes: Shapes) -> bool:
-    """Say whether an integral is over cells, and holds its two arguments only by way of `shapes`."""
-    arguments = extract_arguments(integral.integrand())
-    stand_in = (
-        shapes.piola[:, 0] if shapes.of(arguments[0]).ufl_shape else ufl.CellVolume(shapes.space.mesh())
-    )
-    rest = ufl.replace(integral.integrand(), {shapes.of(argument): stand_in for argument in arguments})
-    return integral.integral_type() == "cell" and not extract_arguments(rest)
+def is_pointwise(integrand: Expr, shapes: Shapes) -> bool:
+    """Say whether an integrand holds its arguments only by way of `shapes`, at the point itself."""
+    allowed = {shapes.of(argument) for argument in extract_arguments(integrand)}
+
+    @cache
+    def fits(node: Expr) -> bool:
+        if node in allowed:
+            return True
+        if isinstance(node, Argument | Derivative | CellAvg | FacetAvg):
+            return not extract_arguments(node)
+        return all(map(fits, node.ufl_operands))
+
+    return fits(integrand)
 
 
-def point_weights(form: ufl.Form, rule: Rule, shapes: Shapes, basis: ufl.core.expr.Expr) -> np.ndarray:
-    """Return W of a pointwise form, for the columns of a matrix `basis`, by cell, point, row and column."""
-    size = shapes.components
+def point_weights(form: ufl.Form, rule: Rule, shapes: Shapes, basis: Expr) -> np.ndarray:
+    """Return W of a pointwise form, for the columns of a matrix `basis`, by cell, point, row and column.
+
+    A form on the boundary must be lumped, and `rule` that of `dx_lumped`.
+    """
+    size, V = shapes.components, shapes.space
     test, trial = (shapes.of(argument) for argument in form.arguments())
-    entries = TestFunction(rule_space(shapes.space.mesh(), rule, (size, size)))
+    points: np.ndarray | slice = slice(None)
+    if form.integrals_by_type("cell"):
+        space = rule_space(V.mesh(), rule, (size, size))
+    else:
+        # Values at the points of a cell have no trace on a facet, but the polynomials through them do.
+        scalars = scalar_nodes(V)[0] if V.value_shape else V
+        space = TensorFunctionSpace(V.mesh(), BrokenElement(scalars.ufl_element()), shape=(size, size))
+        points = tabulate(scalars, np.asarray(rule.point_set.points)).argmax(axis=0)
+    entries = TestFunction(space)
     pick = (lambda vector: vector) if test.ufl_shape else (lambda vector: vector[0])
     columns = ({test: pick(basis * entries[:, j]), trial: pick(basis[:, j])} for j in range(size))
-    return by_cell(assemble(sum(ufl.replace(form, column) for column in columns)))
+    return by_cell(assemble(sum(ufl.replace(form, column) for column in columns)))[:, points]
 
 
 def by_cell(function: Function) -> np.ndarray:
@@ -92,7 +114,7 @@ class Cells:
     ) -> None:
         V, nodes = shapes.space, nodes_of_cells(shapes.space)[cells]
         runs, places = _runs(V, nodes), np.argsort(shapes.order)
-        self._numbers = in_lanes(nodes[:, [run[0] for run in runs]].astype(np.int32, copy=False), "edge")
+        self._numbers = in_lanes(nodes[:, [run[0] for run in runs]].astype(PLACE, copy=False), "edge")
         self._lengths, self._weights = np.array([len(run) for run in runs]), weights
         self._tables = self._numbers.ctypes.data, weights.ctypes.data
         moves = (

@@ -3,23 +3,29 @@
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from math import isfinite
 
 import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
+from firedrake_safe._backend.arrays import left_out, owned_size
 from firedrake_safe._backend.internals import condition_state, get_assembler, prescribed_value
 from firedrake_safe._backend.quadrature import split_by_rule
 from firedrake_safe._backend.watch import Watch
-from firedrake_safe.lumping.vectors import free_unknowns
+from firedrake_safe.waves.amplitudes import Amplitude
 from firedrake_safe.waves.inertia import DRIVEN, FREE, WALL
-from firedrake_safe.waves.signals import ONE, depends_on, separate, time_derivative, value_of
+from firedrake_safe.waves.signals import ONE, depends_on, separate, time_derivative
+
+# The distance in time for a difference of boundary values, as a share of the step.
+NEARBY = 1e-3
+
+
+class _NotFiniteError(ValueError):
+    pass
 
 
 class _Term:
@@ -33,43 +39,41 @@ class _Term:
         V: WithGeometry,
         name: str,
     ) -> None:
-        self._signal, self._compute, self._comm, self._name = signal, compute, V.comm, name
+        self._amplitude, self._compute, self._comm, self._name = (
+            Amplitude(signal, name),
+            compute,
+            V.comm,
+            name,
+        )
         self._watch = Watch(data, V.mesh(), coordinates=False)
         self._stale = True
 
     def forget(self) -> None:
         self._stale = True
 
+    def holds(self, function: Function) -> bool:
+        return self._watch.holds(function)
+
     def add_to(self, total: np.ndarray, sign: float = 1) -> None:
         if self._stale or self._watch.changed():
             vector = self._compute()
-            self._require(self._comm.allreduce(bool(np.isfinite(vector).all()), MPI.LAND))
+            if not self._comm.allreduce(bool(np.isfinite(vector).all()), MPI.LAND):
+                raise _NotFiniteError(f"{self._name} is not finite; check its coefficients.")
             self._places = _support(vector)
             self._values, self._stale = vector[self._places].copy(), False
             self._watch.reset()
         total[self._places] += sign * self._amplitude() * self._values
-
-    def _amplitude(self) -> float:
-        try:
-            amplitude = value_of(self._signal)
-        except (ArithmeticError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self._name} cannot be evaluated at this time: {self._signal}: {error}."
-            ) from None
-        self._require(isfinite(amplitude))
-        return amplitude
-
-    def _require(self, finite: bool) -> None:
-        if not finite:
-            raise ValueError(f"{self._name} is not finite; check its coefficients.")
 
 
 class _Load(_Term):
     """A signal times a Cofunction. Counting its nonzero entries is cheaper than comparing them all."""
 
     def __init__(self, signal: Expr, load: Cofunction) -> None:
-        self._signal, self._name, self._load = signal, "source", load
+        self._amplitude, self._load = Amplitude(signal, "source"), load
         self._places = slice(0)
+
+    def holds(self, function: Function) -> bool:
+        return False
 
     def add_to(self, total: np.ndarray, sign: float = 1) -> None:
         vector = self._load.dat.data_ro.reshape(-1)
@@ -98,7 +102,7 @@ def source_terms(source: ufl.BaseForm | None, V: WithGeometry, time: Constant | 
         return assembler(tensor=load).dat.data_ro.reshape(-1)
 
     for part, weight in parts:
-        weight = expand_derivatives(ufl.as_ufl(weight))
+        weight = ufl.as_ufl(weight)
         if isinstance(part, Cofunction):
             terms.append(_Load(weight, part))
             continue
@@ -144,12 +148,14 @@ class Boundary:
     def __init__(self, bcs: list[DirichletBC], V: WithGeometry, time: Constant | None) -> None:
         self._bcs, self._states, self._time = bcs, list(map(condition_state, bcs)), time
         self._field = Function(V)
-        owners = np.full(V.dof_dset.layout_vec.local_size, -1)
+        owners = np.full(owned_size(V), -1)
         for number, bc in enumerate(bcs):
-            owners[free_unknowns(V, [bc]).array_r == 0] = number
+            self._field.dat.data_wo[...] = 1
+            bc.zero(self._field)
+            owners[self._field.dat.data_ro.reshape(-1) == 0] = number
         moving = [number for number, state in enumerate(self._states) if not isinstance(state, Zero)]
         self.is_moving, self.is_driven = bool(moving), bool(moving) and time is not None
-        self.kinds = np.where(owners < 0, FREE, WALL).astype(np.int8)
+        self.kinds = np.where((owners < 0) & ~left_out(V), FREE, WALL).astype(np.int8)
         if self.is_driven:
             self.kinds[np.isin(owners, moving)] = DRIVEN
         self.walls, self.driven = (np.flatnonzero(self.kinds == kind) for kind in (WALL, DRIVEN))
@@ -165,7 +171,7 @@ class Boundary:
                 for signal, factor in (separate(expression, time) or {ONE: expression}).items():
                     compute = partial(self._interpolate, bcs[number].reconstruct(g=factor), mine)
                     terms.append(_Term(signal, factor, compute, V, "the value in bcs, or its rate,"))
-        self.values()
+        self._position()
 
     def is_outdated(self) -> bool:
         """Say whether a condition has been given another value."""
@@ -178,12 +184,33 @@ class Boundary:
         for term in sum(self._terms, []):
             term.forget()
 
-    def values(self) -> np.ndarray:
-        """Return u and u' at the driven unknowns, at the present time."""
-        values = np.zeros((2, len(self._unknowns)))
-        for total, terms in zip(values, self._terms, strict=True):
-            for term in terms:
-                term.add_to(total)
+    def values(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return u and u' at the driven unknowns, at the present time, for steps of size dt."""
+        position = self._position()
+        try:
+            return position, self._sum(self._terms[1])
+        except _NotFiniteError:
+            if self._time is None or not dt:
+                raise
+        # Far from a pulse such as 1 / cosh(t − x), the formula for its rate is ∞ / ∞ in a kernel.
+        clock = self._time.dat.data
+        now, positions = float(clock[0]), []
+        times = now - NEARBY * dt, now + NEARBY * dt
+        try:
+            for clock[0] in times:
+                positions.append(self._position())
+        finally:
+            clock[0] = now
+        return position, (positions[1] - positions[0]) / (times[1] - times[0])
+
+    def _sum(self, terms: list[_Term]) -> np.ndarray:
+        total = np.zeros(len(self._unknowns))
+        for term in terms:
+            term.add_to(total)
+        return total
+
+    def _position(self) -> np.ndarray:
+        values = self._sum(self._terms[0])
         if self.is_moving and not self.is_driven and self._field.comm.allreduce(bool(values.any()), MPI.LOR):
             raise ValueError(
                 "bcs must be homogeneous, unless Leapfrog is given the time: pass time=t, a Constant, and "

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
 from firedrake_safe._backend.copies import Copies
 from firedrake_safe._backend.library import c_function, c_source
 
@@ -72,8 +72,8 @@ class Inertia:
 
         groups, rim, faults = defaultdict(list), [], np.zeros((len(FAULTS), len(kinds)), dtype=bool)
         for (members, inverses), (_, others_inverses) in zip(blocks, others, strict=False):
-            local = (numbers[members] - first).astype(np.int32)
-            owned, kind = (local >= 0) & (local < end - first), all_kinds[members]
+            owned, kind = (numbers[members] >= first) & (numbers[members] < end), all_kinds[members]
+            local = np.where(owned, numbers[members] - first, -1).astype(PLACE)
             x, r, lossy, bad = _step_blocks(inverses, others_inverses, kind, direction)
             for fault, blamed in zip(faults, bad, strict=True):
                 fault[local[owned & blamed[:, None]]] = True
@@ -137,7 +137,7 @@ class Inertia:
             [
                 self._run(
                     False,
-                    np.arange(start, start + members.size, dtype=np.int32).reshape(members.shape),
+                    np.arange(start, start + members.size, dtype=PLACE).reshape(members.shape),
                     entries,
                 )
                 for start, (members, entries) in zip(starts, rim, strict=False)
@@ -170,7 +170,7 @@ def _blocks(matrix: PETSc.Mat) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, n
     sizes = np.diff(starts)[leaders]
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for size in np.unique(sizes):
+        for size in np.unique(sizes).tolist():
             rows = leaders[sizes == size]
             for batch in np.array_split(rows, 1 + len(rows) * size**2 // SLICE):
                 members = columns[starts[batch, None] + np.arange(size)]

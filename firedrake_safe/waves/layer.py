@@ -1,23 +1,33 @@
 """A perfectly matched layer along the sides of the mesh's bounding box.
 
 In the layer, axis i is stretched by s_i = 1 + σ_i(x_i) / (∂/∂t + α), after Kuzuoglu and Mittra. Stretching
-changes only the coefficients of M and K. The bilinear transform makes them recurrences at each point, which
-are neutral for the fastest oscillation that the steps can hold, so that the stable step stays as it is.
+changes only the coefficients of M, C and K. The bilinear transform makes them recurrences at each point,
+which are neutral for the fastest oscillation that the steps can hold, so that the stable step stays as it is.
 """
 
-from math import prod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from math import inf, prod
 
 import numpy as np
 import ufl
-from firedrake import CheckpointFile, Constant
+from firedrake import Constant, Function, FunctionSpace, assemble
 from mpi4py import MPI
+from ufl.algorithms import extract_arguments
+from ufl.classes import Product, Sum
+from ufl.core.expr import Expr
 
+from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.quadrature import split_by_rule
+from firedrake_safe.lumping.boundary import ds_lumped
+from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.waves.cells import is_pointwise
+from firedrake_safe.waves.media import Medium, check_medium
 from firedrake_safe.waves.profile import Profile, Thickness
 from firedrake_safe.waves.shapes import Shapes, has_shapes
-from firedrake_safe.waves.stiffness import split_stiffness
-from firedrake_safe.waves.stretched import Stretched, axes_spanned
+from firedrake_safe.waves.stiffness import expanded, split_stiffness
+from firedrake_safe.waves.stretched import DAMPING, MASS, STIFFNESS, Stretched, axes_spanned
 
 # α, in units of speed / thickness. Slower waves are not absorbed, but without it static fields grow.
 SHIFT = 0.05
@@ -30,57 +40,94 @@ class Layer:
 
     Attributes
     ----------
-    mass
-        The form of what multiplies the present acceleration, for the step size `dt`.
+    forms
+        The mass, the stiffness and the damping, as they act at once in a step of size `dt`.
+    crossing
+        The time in which the layer's fastest wave would cross the mesh, after `update`.
+    first_terms
+        The number of terms that the first stored format has a memory for.
     """
 
-    def __init__(self, thickness: Thickness, mass: ufl.Form, stiffness: ufl.Form, dt: Constant) -> None:
+    def __init__(
+        self,
+        thickness: Thickness,
+        mass: ufl.Form,
+        stiffness: ufl.Form,
+        damping: ufl.Form | None,
+        dt: Constant,
+    ) -> None:
         V = mass.arguments()[0].function_space()
         if not has_shapes(V):
             raise ValueError(
                 "layer needs a space of scalars, or of H(curl) or H(div) fields, and no manifold."
             )
         self._mesh, self._profile = V.mesh(), Profile(thickness, V)
-        self._speed, self._shift = Constant(0), Constant(0)
+        self._speed, self._shift, self._dt = Constant(0), Constant(0), dt
         self._space, self._steps, self._largest = V, 0, 0.0
+        self._values, slopes = Shapes(V, derivative=False), Shapes(V, derivative=True)
+        ((_, self._rule),) = split_by_rule(1 * dx_lumped(V))
+        self._covered = Function(FunctionSpace(self._mesh, "DG", 0))
+        # The terms by the field of a Medium that they add to, and those that cannot be stretched.
+        self._parts: list[tuple[str | None, Stretched]] = []
+        self._others: list[tuple[str, ufl.Integral]] = []
+        # The stiffness without derivatives, and whether any of it is in the layer.
+        self._plasma: list[ufl.Integral] = []
+        self._lumps = Constant(0)
 
-        values, slopes = Shapes(V, derivative=False), Shapes(V, derivative=True)
-        self._masses = [Stretched(*part, values, is_mass=True) for part in split_stiffness(mass, values)[0]]
-        parts, rest = split_stiffness(stiffness, slopes)
-        self._parts = [*self._masses, *(Stretched(*part, slopes, is_mass=False) for part in parts)]
-        if not parts or any(i.integral_type() == "cell" and not is_pointwise(i, values) for i in rest):
+        # The order of the parts is a stored format.
+        mass_rest = self._stretch_cells("mass", mass, self._values, MASS)
+        stiffness = _in_summands(stiffness, slopes)
+        stiffness_rest = self._stretch_cells("stiffness", stiffness, slopes, STIFFNESS)
+        self.first_terms = len(self._parts)
+        if not any(field == "stiffness" for field, _ in self._parts):
             name = type(slopes.of(mass.arguments()[0])).__name__.lower()
             raise ValueError(
                 f"layer needs a stiffness of the form inner(coefficient * {name}(u), {name}(v)) * dx, with "
-                "one degree of quadrature, and any other term in an integral of its own."
+                "one degree of quadrature."
             )
+        self._stretch_walls(self._plain("mass", mass_rest), MASS)
+        if damping is not None:
+            damping_rest = self._stretch_cells("damping", damping, self._values, DAMPING)
+            self._stretch_walls(self._plain("damping", damping_rest), DAMPING)
+        # A plasma in a passive layer stays as it is, and so passive.
+        if self._profile.is_matched and (plain := self._plain("stiffness", stiffness_rest)):
+            others = [i for i in stiffness_rest if not any(i is integral for integral in plain)]
+            self._plasma = plain
+            parts = [i for part, _ in split_stiffness(stiffness, slopes)[0] for i in part.integrals()]
+            stiffness = ufl.Form([*parts, *others, *self._lump(plain)])
+        self.forms = self._at_once(mass), stiffness, None if damping is None else self._at_once(damping)
 
-        stretches = [1 + self._speed * s * dt / (2 + self._shift * dt) for s in self._profile.rates]
-        test, trial = mass.arguments()
-        along = [
-            prod(s for s, spans in zip(stretches, row, strict=True) if spans) for row in axes_spanned(values)
-        ]
-        whole = prod(stretches)
-        factors = (
-            ufl.diag(ufl.as_vector([1 / ufl.as_ufl(s) for s in along])) if V.value_shape else 1 / along[0]
-        )
-        self.mass = ufl.replace(mass, {trial: factors * trial, test: whole * factors * test})
+    def locate(self) -> None:
+        """Follow the mesh, before the `forms` are read."""
+        self._profile.update()
+        self._stretched = self._profile.stretched_axes(self._rule)
+        cells = nodes_of_cells(self._covered.function_space())[:, 0]
+        self._covered.dat.data_wo[cells] = self._stretched.any(axis=1)
+        self._lumps.assign(any(map(self._reaches_the_layer, self._plasma)))
 
     def update(self) -> None:
-        """Read the coefficients and the mesh, and match the absorption to the fastest wave in the layer."""
-        self._profile.update()
-        traces = np.zeros((2, len(nodes_of_cells(self._mesh.coordinates.function_space()))))
-        for part in self._parts:
+        """Read the coefficients, and match the absorption to the fastest wave in the layer."""
+        tensors: dict = {}
+        for field, part in self._parts:
             part.read(ufl.as_vector(self._profile.rates))
-            traces[int(part in self._masses), part.cells] += part.traces
-        stiffness, mass = traces[:, traces[1] > 0]
-        speed = self._mesh.comm.allreduce((stiffness / mass).max(initial=0), MPI.MAX) ** 0.5
+            size = part.tensors.shape[1]
+            total = tensors.setdefault(field, np.zeros((len(self._stretched), size, size)))
+            total[part.cells] += part.tensors
+        medium = Medium(*(tensors.get(field, 0 * tensors["mass"]) for field in Medium._fields))
+        mass, stiffness = (np.einsum("caa->c", t) / t.shape[1] for t in (medium.mass, medium.stiffness))
+        speed = (
+            self._mesh.comm.allreduce((stiffness[mass > 0] / mass[mass > 0]).max(initial=0), MPI.MAX) ** 0.5
+        )
         self._speed.assign(speed)
+        self.crossing = np.ptp(bounding_box(self._mesh), axis=0).max() / speed if speed else inf
         self._shift.assign(shift := SHIFT * speed / self._profile.widths.max())
-        for part in self._parts:
+        if self._profile.is_matched:
+            self._refuse_others()
+            check_medium(medium, self._stretched, shift, self._space)
+        for _, part in self._parts:
             part.compile(speed, shift)
         inside = np.zeros(self._space.node_set.total_size, dtype=bool)
-        inside[nodes_of_cells(self._space)[traces[1] == 0]] = True
+        inside[nodes_of_cells(self._space)[mass == 0]] = True
         self._inside = np.repeat(inside[: self._space.node_set.size], self._space.block_size)
 
     def check(self, rate: Local) -> None:
@@ -99,15 +146,143 @@ class Layer:
     def add(self, u: Local, rate: Local, force: Local, dt: float) -> None:
         """Add the layer's force, and advance its memory. The halo of u must be filled."""
         rate.fill_halo()
-        for part in self._parts:
-            part.add(rate if part.is_mass else u, force, dt)
+        for _, part in self._parts:
+            part.add(u if part.role == STIFFNESS else rate, force, dt)
 
-    def save(self, file: CheckpointFile, name: str) -> None:
-        """Write the memory."""
-        for number, part in enumerate(self._parts):
-            file.save_function(part.memory_by_cell(), name=f"{name}_layer_{number}")
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """Put the memory back afterwards."""
+        with ExitStack() as afterwards:
+            for _, part in self._parts:
+                afterwards.enter_context(part.on_trial())
+            yield
 
-    def load(self, file: CheckpointFile, name: str) -> None:
-        """Read the memory."""
-        for number, part in enumerate(self._parts):
-            part.restore(file.load_function(self._mesh, f"{name}_layer_{number}"))
+    def memory(self) -> list[Function]:
+        """Return the memory of each term."""
+        return [part.memory_by_cell() for _, part in self._parts]
+
+    def restore(self, saved: list[Function]) -> None:
+        """Take up a result of `memory`, all of it or none. Terms that the first format lacks start anew."""
+        if len(saved) not in (self.first_terms, len(self._parts)):
+            raise ValueError(
+                "file holds the memory of a layer for other terms; give Leapfrog the same forms."
+            )
+        memories = [part.memory_from(memory) for (_, part), memory in zip(self._parts, saved, strict=False)]
+        for number, (_, part) in enumerate(self._parts):
+            part.remember(memories[number] if number < len(memories) else 0)
+        self._steps, self._largest = 0, 0.0
+
+    def _stretch_cells(self, field: str, form: ufl.Form, shapes: Shapes, role: int) -> list[ufl.Integral]:
+        """Take up the terms over cells that hold only `shapes`, and return the others."""
+        parts, rest = split_stiffness(form, shapes)
+        self._parts += [(field, Stretched(*part, shapes, role)) for part in parts]
+        return rest
+
+    def _stretch_walls(self, integrals: list[ufl.Integral], role: int) -> None:
+        """Take up the lumped terms on those walls that run through the layer."""
+        if walls := [i.reconstruct(self._reach(i) * i.integrand()) for i in integrals if _is_on_walls(i)]:
+            self._parts.append((None, Stretched(ufl.Form(walls), self._rule, self._values, role)))
+
+    def _plain(self, name: str, integrals: list[ufl.Integral]) -> list[ufl.Integral]:
+        """Return the terms without derivatives that can be stretched, and take note of the others."""
+        plain = []
+        for integral in integrals:
+            has_rule = (
+                "quadrature_rule" in integral.metadata() and len(ufl.Form([integral]).ufl_domains()) == 1
+            )
+            has_place = _is_on_walls(integral)
+            if name == "stiffness":
+                # For vectors such a wall is a sheet of plasma, whose surface waves the layer amplifies.
+                has_place = integral.integral_type() == "cell" or (has_place and not self._space.value_shape)
+            if has_rule and has_place and is_pointwise(integral.integrand(), self._values):
+                plain.append(integral)
+            else:
+                self._others.append((name, integral))
+        return plain
+
+    def _lump(self, integrals: list[ufl.Integral]) -> list[ufl.Integral]:
+        """Take up the stiffness without derivatives, and return it, lumped if it reaches the layer.
+
+        Under another rule than that of the mass, its frequency would fall as the waves get shorter. Those are
+        backward waves, which the layer amplifies, and so it does those that a change of rule would trap.
+        """
+        measures = 1 * dx_lumped(self._space)
+        if any(map(_is_on_walls, integrals)):
+            measures += 1 * ds_lumped(self._space)
+        rules = {i.integral_type(): i.metadata() for i in measures.integrals()}
+        inner, lumped = [], []
+        for integral in integrals:
+            share = self._lumps * self._reach(integral)
+            inner.append(integral.reconstruct((1 - share) * integral.integrand()))
+            metadata = rules.get(integral.integral_type(), integral.metadata())
+            lumped.append(integral.reconstruct(share * integral.integrand(), metadata=metadata))
+        if cells := [integral for integral in lumped if not _is_on_walls(integral)]:
+            self._parts.append(("plasma", Stretched(ufl.Form(cells), self._rule, self._values, STIFFNESS)))
+        self._stretch_walls(lumped, STIFFNESS)
+        return inner + lumped
+
+    def _reach(self, integral: ufl.Integral) -> Expr:
+        """Return 0 on the sides at which the layer ends, where nothing is left to match, and elsewhere 1."""
+        if not _is_on_walls(integral):
+            return ufl.as_ufl(1)
+        rates, normal = self._profile.rates, ufl.FacetNormal(self._mesh)
+        across = sum(rate * component**2 for rate, component in zip(rates, normal, strict=True))
+        return ufl.conditional(across > 1e-12 * sum(rates), 0, 1)
+
+    def _at_once(self, form: ufl.Form) -> ufl.Form:
+        """Stretch a form without derivatives by the part of each s_i that needs no memory."""
+        (test, trial), integrals = form.arguments(), []
+        gain = self._speed * self._dt / (2 + self._shift * self._dt)
+        for integral in form.integrals():
+            if integral.integral_type() == "cell" or _is_on_walls(integral):
+                stretches = [1 + gain * self._reach(integral) * rate for rate in self._profile.rates]
+                inverses = [
+                    1 / ufl.as_ufl(prod(s for s, spans in zip(stretches, row, strict=True) if spans))
+                    for row in axes_spanned(self._values)
+                ]
+                factors = ufl.diag(ufl.as_vector(inverses)) if test.ufl_shape else inverses[0]
+                integral = ufl.replace(
+                    integral, {trial: factors * trial, test: prod(stretches) * factors * test}
+                )
+            integrals.append(integral)
+        return ufl.Form(integrals)
+
+    def _refuse_others(self) -> None:
+        for name, integral in self._others:
+            if self._reaches_the_layer(integral):
+                raise ValueError(
+                    f"layer cannot match the term {integral.integrand()} of {name} on the "
+                    f"{integral.integral_type().replace('_', ' ')}s, so it would echo or grow. Let that term "
+                    "vanish within the layer."
+                )
+
+    def _reaches_the_layer(self, integral: ufl.Integral) -> bool:
+        covered = self._covered
+        if integral.integral_type().startswith("interior"):
+            covered = covered("+") * covered("-")
+        form = ufl.Form([integral.reconstruct(covered * self._reach(integral) * integral.integrand())])
+        field = Function(self._space)
+        field.dat.data_wo[...] = np.random.default_rng(field.comm.rank).random(field.dat.data_ro.shape)
+        return self._mesh.comm.allreduce(bool(assemble(ufl.action(form, field)).dat.data_ro.any()), MPI.LOR)
+
+
+def _is_on_walls(integral: ufl.Integral) -> bool:
+    return integral.integral_type().startswith("exterior")
+
+
+def _in_summands(form: ufl.Form, slopes: Shapes) -> ufl.Form:
+    """Give each summand an integral of its own, under the rule of the whole, unless all hold only du."""
+
+    def summands(node: Expr) -> Iterator[Expr]:
+        factors = sorted(node.ufl_operands, key=lambda operand: len(extract_arguments(operand)))
+        if isinstance(node, Sum):
+            yield from (term for operand in factors for term in summands(operand))
+        elif isinstance(node, Product) and not extract_arguments(factors[0]):
+            yield from (factors[0] * term for term in summands(factors[1]))
+        else:
+            yield node
+
+    integrals = [i for part, _ in split_by_rule(expanded(form)) for i in part.integrals()]
+    if all(is_pointwise(i.integrand(), slopes) or len(list(summands(i.integrand()))) == 1 for i in integrals):
+        return form
+    return ufl.Form([i.reconstruct(term) for i in integrals for term in summands(i.integrand())])

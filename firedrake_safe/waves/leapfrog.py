@@ -1,23 +1,37 @@
 """Explicit time steps for Maxwell's equations and other waves."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from math import isfinite
 from numbers import Integral, Real
+from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import CheckpointFile, Constant, Function, assemble
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
+from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
-from firedrake_safe._backend.arrays import Local, is_view
+from firedrake_safe._backend.arrays import PLACE, Local, is_view
 from firedrake_safe._backend.internals import complex_mode
+from firedrake_safe._backend.tape import record_without_derivative
 from firedrake_safe._backend.watch import Watch, data_sources
 from firedrake_safe.waves.forcing import Boundary, source_terms
+from firedrake_safe.waves.growth import CONVICTING, Growth
+from firedrake_safe.waves.inertia import FREE, Inertia
+from firedrake_safe.waves.layer import Layer
 from firedrake_safe.waves.profile import Thickness
 from firedrake_safe.waves.progress import with_progress
+from firedrake_safe.waves.recording import record_load, record_save
 from firedrake_safe.waves.stability import Stability
+from firedrake_safe.waves.states import State, read_state, write_state
 from firedrake_safe.waves.system import System
+
+# The growth of a run with a layer is judged over so many times that a wave takes to cross the mesh.
+CROSSINGS = 4
 
 
 class Leapfrog:
@@ -29,7 +43,8 @@ class Leapfrog:
         u += Δt/2 u',    u' += Δt (M + Δt/2 C)⁻¹ (f − K u − C u'),    u += Δt/2 u',
 
     so that both fields are known at the same times. On quadrilaterals and extruded hexahedra, the terms of K
-    with curl(u) and curl(v), or div or grad in their spaces, take no matrix. All methods are collective.
+    with curl(u) and curl(v), or div or grad in their spaces, take no matrix. The forms may hold the
+    Functions u and u' themselves, which they then see at the middle of the step. All methods are collective.
 
     Parameters
     ----------
@@ -48,7 +63,8 @@ class Leapfrog:
         time in `source` to the middle of the step beforehand.
     layer
         The thickness of a perfectly matched layer within the flat sides of the mesh's bounding box, or a dict
-        of thicknesses by boundary id. It remembers the past, so use the Leapfrog for one run only.
+        of thicknesses by boundary id. It remembers the past, so use the Leapfrog for one run only. A medium
+        in which it would not be stable, such as a tilted crystal, is refused.
     frozen
         Read `mass`, `stiffness`, `damping` and the mesh only once. Otherwise each step compares their
         Functions and Constants with a copy, and follows any change.
@@ -75,20 +91,23 @@ class Leapfrog:
                 raise ValueError(f"{name} must be a form on the same space as mass.")
         if time is not None and not (isinstance(time, Constant) and time.ufl_shape == ()):
             raise TypeError(f"time must be a scalar Constant, as from Constant(0.0), not {time!r}.")
+        if V.comm.allreduce(int(V.node_set.total_size) * V.block_size > np.iinfo(PLACE).max):
+            raise ValueError("Leapfrog takes fewer than 2³¹ unknowns on each rank; run on more ranks.")
         whole = sum(forms.values(), mass)
         if frozen and any(data is time for data in data_sources(whole)):
             raise ValueError("frozen must be False, since mass, stiffness or damping depends on time.")
-        self._mass, self._time, self._bcs = mass, time, as_conditions(bcs, V)
-        self._stability, self._squares = Stability(V), 0.0
+        self._mass, self._stiffness, self._time, self._bcs = mass, stiffness, time, as_conditions(bcs, V)
+        self._stability, self._growth, self._squares = Stability(V), Growth(), 0.0
         self._fields: tuple[Local, Local] | None = None
+        self._holds_fields = self._holds_rate = False
         self._event = PETSc.Log.Event("LumpedLeapfrogStep")
         with stop_annotating():
             self._source = source_terms(source, V, time)
             self._boundary = Boundary(self._bcs, V, time)
             self._system = System(mass, stiffness, damping, layer)
             self._system.update(self._boundary.kinds)
-        self._watches = None if frozen else (Watch(whole), Watch(stiffness))
-        for watch in self._watches or ():
+        self._frozen, self._watches = frozen, (Watch(whole), Watch(stiffness))
+        for watch in () if frozen else self._watches:
             watch.reset()
 
     def step(
@@ -101,7 +120,8 @@ class Leapfrog:
         Raises
         ------
         ValueError
-            Before a step that is not stable, and after one that has made the fields infinite.
+            Before a step that is not stable, once the layer is seen to make the fields grow, and after a step
+            that has made them infinite.
         """
         dt = self._check(u, rate, dt)
         if annotate_tape():
@@ -112,64 +132,139 @@ class Leapfrog:
             raise ValueError(f"count must be a whole number of steps, not {count!r}.")
         if dt <= 0 and self._system.layer is not None:
             raise ValueError(f"dt must be positive if there is a layer, not {dt}.")
+        if self._frozen and self._holds_fields:
+            raise ValueError("frozen must be False, since mass, stiffness or damping holds u or rate.")
         # Between these steps nothing else can change.
-        changing = (u, rate) if self._time is None else (u, rate, self._time)
-        is_coupled = self._watches is not None and self._watches[0].holds(*changing)
-        shown = progress and self._space.comm.rank == 0
+        is_coupled = self._holds_fields or (self._time is not None and self._watches[0].holds(self._time))
+        shown, layer = progress and self._space.comm.rank == 0, self._system.layer
         for number in with_progress(count) if shown else range(count):
             with self._event:
-                self._step(dt, refresh=is_coupled or number == 0)
+                if layer is not None:
+                    self._check_layer(layer, dt)
+                middle = self._predict_rate(dt) if self._holds_rate else None
+                self._step(dt, is_coupled or number == 0, middle)
 
     def energy(self, u: Function, rate: Function, dt: float | Constant) -> float:
         """Return ½ u'ᵀMu' + ½ uᵀKu − Δt²/8 u'ᵀKu', which steps of size dt conserve if there is no loss."""
-        dt = self._check(u, rate, dt)
+        size = self._check(u, rate, dt)
         with stop_annotating():
             self._refresh()
-            energy = 0.0
-            for field, weight in zip(self._locals(), (1 / 2, -(dt**2) / 8), strict=True):
-                product = self._system.stiffness_product(field)
-                energy += weight * product @ field.values[: len(product)]
-            return float(self._space.comm.allreduce(energy) + assemble(self._mass(rate, rate)) / 2)
+        if annotate_tape():
+            mass, stiffness = self._mass, self._system.stiffness_form
+            # A number on the tape would drop off it within a form.
+            inner, outer = (dt**2, 1) if isinstance(dt, Expr) else (1, dt**2)
+            correction = outer * assemble(inner * stiffness(rate, rate))
+            return (assemble(mass(rate, rate)) + assemble(stiffness(u, u))) / 2 - correction / 8
+        return self._energy(size)
 
     def largest_stable_step(self) -> float:
         """Return a stable step, half a percent under the limit 2/√λ, λ the largest eigenvalue of M⁻¹K."""
-        with stop_annotating():
+
+        def measure() -> float:
             self._refresh()
             return self._stability.limit(self._system.lanczos_products)
 
+        name, remedy = "Leapfrog.largest_stable_step", "take float() of it for a step that stays fixed"
+        return record_without_derivative(name, remedy, measure, self._mass, self._stiffness)
+
     def save(self, file: CheckpointFile, u: Function, rate: Function, *, name: str = "leapfrog") -> None:
-        """Write the fields, the time and the memory of the layer to an open file, under a name."""
+        """Write the fields, the time and the memory of the layer to an open file, under a name.
+
+        If that is cut short, `load` still finds the last state that was written whole.
+        """
         self._check(u, rate, 0)
-        file.save_function(u, name=f"{name}_u")
-        file.save_function(rate, name=f"{name}_rate")
-        if self._time is not None:
-            file.set_attr("/", f"{name}_time", float(self._time))
-        file.set_attr("/", f"{name}_has_layer", self._system.layer is not None)
-        if self._system.layer is not None:
-            with stop_annotating():
-                self._system.layer.save(file, name)
+        layer, whole = self._system.layer, self._system.whole
+        with stop_annotating():
+            # Firedrake cannot load a Function of a restricted space.
+            fields = whole.copy_of(u), whole.copy_of(rate)
+            time = None if self._time is None else float(self._time)
+            write_state(file, name, State(*fields, time, [] if layer is None else layer.memory()))
+        record_save(file, name, u, rate)
 
     def load(self, file: CheckpointFile, u: Function, rate: Function, *, name: str = "leapfrog") -> None:
-        """Read what `save` wrote. The forms must be on the mesh that ``file.load_mesh`` gives."""
+        """Read the last whole state that `save` wrote. The forms must be on the mesh from the file."""
         self._check(u, rate, 0)
-        if not file.has_attr("/", f"{name}_has_layer"):
-            raise ValueError(f"file holds no state with the name {name!r}; write one with Leapfrog.save.")
-        saved = file.has_attr("/", f"{name}_time"), bool(file.get_attr("/", f"{name}_has_layer"))
-        if saved != (self._time is not None, self._system.layer is not None):
-            raise ValueError(
-                "file was saved by a Leapfrog with another time or layer; give this one the same."
-            )
+        layer, whole = self._system.layer, self._system.whole
         with stop_annotating():
-            fields = [file.load_function(self._space.mesh(), f"{name}_{part}") for part in ("u", "rate")]
-            check_space(fields[0], self._space, "The field in file")
-            if self._system.layer is not None:
-                self._system.layer.load(file, name)
-            for field, loaded in zip((u, rate), fields, strict=True):
-                field.dat.data_wo[...] = loaded.dat.data_ro
-            if self._time is not None:
-                self._time.assign(float(file.get_attr("/", f"{name}_time")))
+            state = read_state(file, name, self._space.mesh(), 0 if layer is None else layer.first_terms)
+            if (state.time is None, not state.memory) != (self._time is None, layer is None):
+                raise ValueError(
+                    "file was saved by a Leapfrog with another time or layer; give this one the same."
+                )
+            fields = Function(self._space), Function(self._space)
+            for field, loaded in zip(fields, (state.u, state.rate), strict=True):
+                check_space(loaded, self._space, "The field in file")
+                field.dat.data_wo.reshape(-1)[:] = loaded.dat.data_ro.reshape(-1)[whole.places]
+            if layer is not None:
+                layer.restore(state.memory)
+        self._growth, self._squares = Growth(), 0.0
+        record_load(file, name, (u, rate), fields)
+        if self._time is not None:
+            self._time.assign(state.time)
 
-    def _step(self, dt: float, refresh: bool) -> None:
+    def _energy(self, dt: float) -> float:
+        (u, rate), energy = self._locals(), 0.0
+        for field, weight in (u, 1 / 2), (rate, -(dt**2) / 8):
+            product = self._system.stiffness_product(field)
+            energy += weight * product @ field.values[: len(product)]
+        kinetic = assemble(self._mass(rate.function, rate.function)) / 2
+        return float(self._space.comm.allreduce(energy) + kinetic)
+
+    def _check_layer(self, layer: Layer, dt: float) -> None:
+        """Stop a run that has grown, and would go on growing with no source and at rest on its boundary."""
+        (u, rate), system = self._locals(), self._system
+        layer.check(rate)
+        steps = self._growth.trial_steps(self._squares, CROSSINGS * layer.crossing / dt)
+        if not steps:
+            return
+        inertia, held = self._prepare(dt, refresh=False), np.flatnonzero(self._boundary.kinds != FREE)
+        with self._on_trial():
+            u.values[held] = rate.values[held] = 0
+            u.touch()
+            rate.touch()
+            energy, peak = self._energy(dt), 0.0
+            for _ in range(steps):
+                inertia.drift(u, rate, dt / 2)
+                squares = system.finish_step(inertia, u, rate, dt, (self._boundary.driven, 0.0))
+                peak = max(self._space.comm.allreduce(squares), peak)
+            u.touch()
+            rate.touch()
+            # The energy of a static field is round-off, and the rate of a slow one may be at its least.
+            if not (
+                peak <= CONVICTING * self._growth.last_peak or self._energy(dt) <= CONVICTING * abs(energy)
+            ):
+                raise ValueError(
+                    "The field grows within layer, or in a wave that is trapped beside it, with no source to "
+                    "feed it. Make the layer thicker, move it away from what traps waves, or mesh it with "
+                    "rectangles along the axes."
+                )
+
+    @contextmanager
+    def _on_trial(self) -> Iterator[None]:
+        """Take back the steps that are made meanwhile."""
+        (u, rate), layer = self._locals(), self._system.layer
+        start = None if self._time is None else float(self._time)
+        try:
+            with (
+                u.holding(),
+                rate.holding(),
+                nullcontext() if layer is None else layer.on_trial(),
+            ):
+                yield
+        finally:
+            if self._time is not None:
+                self._time.assign(start)
+
+    def _predict_rate(self, dt: float) -> np.ndarray:
+        """Return the rate at the middle of the next step, from a trial step that is taken back."""
+        rate = self._locals()[1]
+        before = rate.values.copy()
+        with self._on_trial():
+            self._step(dt, True, before)
+            return (before + rate.values) / 2
+
+    def _step(self, dt: float, refresh: bool, middle: np.ndarray | None) -> None:
+        """Take one step. If the forms hold the rate, they see `middle` in its place."""
         (u, rate), system = self._locals(), self._system
         clock = None if self._time is None else self._time.dat.data
         start = 0.0 if clock is None else float(clock[0])
@@ -181,17 +276,17 @@ class Leapfrog:
         drifted = False
         try:
             set_time(1 / 2)
-            if refresh:
-                self._refresh()
-            self._stability.check(system.lanczos_products, abs(dt), self._squares)
-            if system.layer is not None:
-                system.layer.check(rate)
-            inertia, boundary, driven = system.inertia(dt), self._boundary, None
+            if self._holds_fields:
+                with u.holding(u.values + dt / 2 * rate.values), rate.holding(middle):
+                    inertia = self._prepare(dt, refresh)
+            else:
+                inertia = self._prepare(dt, refresh)
+            boundary, driven = self._boundary, None
             if boundary.is_moving:
                 set_time(0)
-                before = boundary.values()
+                before = boundary.values(dt)
                 set_time(1)
-                after = boundary.values()
+                after = boundary.values(dt)
                 set_time(1 / 2)
             if boundary.is_driven:
                 u.values[boundary.driven], rate.values[boundary.driven] = before
@@ -201,8 +296,11 @@ class Leapfrog:
             drifted = True
             u.touch()
             rate.touch()
-            for term in self._source:
-                term.add_to(system.force.values, -1)
+            if middle is None:
+                self._add_source()
+            else:
+                with rate.holding(middle):
+                    self._add_source()
         except Exception:
             set_time(0)
             system.force.values[:] = 0
@@ -221,9 +319,20 @@ class Leapfrog:
         if not isfinite(self._squares):
             raise ValueError("rate is not finite after this step; check the values of u, rate and source.")
 
+    def _prepare(self, dt: float, refresh: bool) -> Inertia:
+        """Read the coefficients if asked to, refuse a step that is not stable, and return its blocks."""
+        if refresh:
+            self._refresh()
+        self._stability.check(self._system.lanczos_products, abs(dt), self._squares)
+        return self._system.inertia(dt)
+
+    def _add_source(self) -> None:
+        for term in self._source:
+            term.add_to(self._system.force.values, -1)
+
     def _refresh(self) -> None:
         """Follow the coefficients, the mesh and the conditions."""
-        changed = self._watches is not None and self._watches[0].changed()
+        changed = not self._frozen and self._watches[0].changed()
         if outdated := self._boundary.is_outdated():
             self._boundary = Boundary(self._bcs, self._space, self._time)
         if changed or outdated:
@@ -231,10 +340,8 @@ class Leapfrog:
             self._boundary.forget()
             for term in self._source:
                 term.forget()
-            self._system.update(
-                self._boundary.kinds, self._watches is not None and self._watches[1].changed()
-            )
-            for watch in self._watches or ():
+            self._system.update(self._boundary.kinds, not self._frozen and self._watches[1].changed())
+            for watch in () if self._frozen else self._watches:
                 watch.reset()
 
     def _locals(self) -> tuple[Local, Local]:
@@ -245,12 +352,18 @@ class Leapfrog:
         if self._fields is None or u is not self._fields[0].function or rate is not self._fields[1].function:
             check_space(u, self._space, "u")
             check_space(rate, self._space, "rate")
+            if any(f.function_space().boundary_set != self._space.boundary_set for f in (u, rate)):
+                raise ValueError("u and rate must be in a space that is restricted like that of mass.")
             if is_view(u) or is_view(rate):
                 raise ValueError("u and rate must be Functions of their own, not components of a vector.")
             if u.dat is rate.dat:
                 raise ValueError("u and rate must be two different Functions.")
             self._fields = Local(u), Local(rate)
-        number = dt.values()[0] if isinstance(dt, Constant) and dt.ufl_shape == () else dt
+            self._holds_fields = self._watches[0].holds(u, rate)
+            self._holds_rate = self._watches[0].holds(rate) or any(term.holds(rate) for term in self._source)
+        number: Any = dt
+        if isinstance(dt, Constant) or (isinstance(dt, Function) and dt.ufl_element().family() == "Real"):
+            number = dt if number.ufl_shape else number.dat.data_ro[0]
         if not isinstance(number, Real) or not isfinite(number):
             raise ValueError(f"dt must be a finite number, not {dt!r}.")
         return float(number)

@@ -3,7 +3,7 @@
 A perfectly matched layer is not passive, so its cells decide how far it can be trusted:
 
 - Where they are right prisms along the axis, σ is constant in each. The layer is then the same mesh with
-  complex widths, which is stable however coarse.
+  complex widths. In a uniform and isotropic medium that is stable however coarse.
 - Elsewhere σ is smooth. That is stable in practice if the layer is some cells thick,
 - but not for Maxwell's equations in three dimensions. There all axes are stretched alike, which makes a
   passive medium with the impedance of the one inside.
@@ -24,6 +24,8 @@ from mpi4py import MPI
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
 from firedrake_safe._backend.arrays import nodes_of_cells
+from firedrake_safe._backend.quadrature import Rule, rule_space
+from firedrake_safe.waves.cells import by_cell
 
 Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
 # σ grows with this power of the depth, so far that a wave at the angle θ returns with REFLECTION^cos θ.
@@ -42,6 +44,8 @@ class Profile:
         σ along each axis, as UFL expressions.
     widths
         The thickness at the lower and at the upper end of each axis.
+    is_matched
+        Whether the layer is perfectly matched, and not passive.
     may_grow
         Whether stability is a matter of experience.
     """
@@ -57,9 +61,10 @@ class Profile:
         self._smooth, self._stepped = ufl.as_vector(rates), Function(VectorFunctionSpace(mesh, "DG", 0))
         self._is_aligned = self._cells_are_aligned()
         is_maxwell = len(x) == 3 and V.ufl_element().mapping() == "covariant Piola"
-        self.may_grow = not (self._is_aligned or is_maxwell)
+        self.is_matched = self._is_aligned or not is_maxwell
+        self.may_grow = self.is_matched and not self._is_aligned
         self.rates = [self._stepped[axis] for axis in range(len(x))] if self._is_aligned else rates
-        if is_maxwell and not self._is_aligned:
+        if not self.is_matched:
             self.rates = [log(PASSIVE_REFLECTION) / log(REFLECTION) * sum(rates)] * 3
             warnings.warn(
                 "layer lies in cells that are not boxes along the axes, where a perfectly matched one is "
@@ -73,6 +78,15 @@ class Profile:
         self._box.assign(bounding_box(self._mesh))
         if self._is_aligned and not self._cells_are_aligned():
             raise ValueError("The cells of layer have been distorted; make a new Leapfrog for this mesh.")
+
+    def stretched_axes(self, rule: Rule) -> np.ndarray:
+        """Say for each cell and axis whether σ is positive at a point of a rule."""
+        rates = ufl.as_vector(self.rates)
+        largest = by_cell(Function(rule_space(self._mesh, rule, rates.ufl_shape)).interpolate(rates)).max(
+            axis=1
+        )
+        # Round-off may put the last points of the cells beside the layer into it.
+        return largest > 1e-20 * self._mesh.comm.allreduce(largest.max(initial=0), MPI.MAX)
 
     def _cells_are_aligned(self) -> bool:
         """Say whether each cell is a right prism along the axes that are stretched at its centre."""

@@ -8,7 +8,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy.linalg import eigvalsh_tridiagonal
 
+from firedrake_safe._backend.arrays import owned_size
 from firedrake_safe.lumping.vectors import noise
+from firedrake_safe.waves.restriction import Unrestricted
 
 # From a random start, m steps miss the largest of n eigenvalues by a share ε with a probability of
 # order √n exp(−2m√ε), whatever the spectrum. We keep that exponent at −30: m √ε = 15.
@@ -39,7 +41,8 @@ class Stability:
     def limit(self, operator: Operator) -> float:
         """Return a step half a percent under the limit, the same however the mesh is distributed."""
         if self._limit is None:
-            start = noise(self._space, seed=0).array_r.copy()
+            whole = Unrestricted(self._space)
+            start = noise(whole.space, seed=0).array_r[whole.places].copy()
             limit = next(step for count, step in self._estimates(operator, start) if count >= LANCZOS_STEPS)
             self._safe = self._limit = (1 - MARGIN) * limit
             self._suspect = False
@@ -55,8 +58,7 @@ class Stability:
             return
         # Whoever has raised the step may do so again.
         fewest = LANCZOS_STEPS if self._safe and not self._suspect else 0
-        size = self._space.dof_dset.layout_vec.local_size
-        start = np.random.default_rng(self._space.comm.rank).standard_normal(size)
+        start = np.random.default_rng(self._space.comm.rank).standard_normal(owned_size(self._space))
         for count, step in self._estimates(operator, start):
             if dt > step:
                 raise ValueError(

@@ -10,12 +10,16 @@ import ufl
 from firedrake import assemble
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.classes import CoefficientDerivative
 
 from firedrake_safe._arguments.coefficients import refuse_cells
 from firedrake_safe._backend.arrays import Local
 from firedrake_safe._backend.quadrature import Rule, line_rules, split_by_rule
 from firedrake_safe.solvers.complement import random_vector, transposed_product
 from firedrake_safe.waves.cells import LANES, WEIGH, Cells, in_lanes, is_pointwise, point_weights
+from firedrake_safe.waves.restriction import Unrestricted
 from firedrake_safe.waves.shapes import Shapes, has_shapes, legendre
 
 NOT_SYMMETRIC = "stiffness must be symmetric, or no step is stable"
@@ -25,11 +29,17 @@ ROUND_OFF = 1e-12
 SLICE = 2**17
 
 
+def expanded(form: ufl.Form) -> ufl.Form:
+    """Carry out any `derivative` of an energy. Otherwise leave the form, in which curl and div show."""
+    return expand_derivatives(form) if has_type(form, CoefficientDerivative) else form
+
+
 def split_stiffness(form: ufl.Form, shapes: Shapes) -> tuple[list[tuple[ufl.Form, Rule]], list[ufl.Integral]]:
     """Return the parts of the form (W du, dv) with their rules, and the other integrals."""
     pointwise, rest = [], []
-    for part, rule in split_by_rule(form):
-        fitting = [i for i in part.integrals() if rule is not None and is_pointwise(i, shapes)]
+    for part, rule in split_by_rule(expanded(form)):
+        cells = () if rule is None else part.integrals_by_type("cell")
+        fitting = [i for i in cells if is_pointwise(i.integrand(), shapes)]
         rest += [i for i in part.integrals() if not any(i is other for other in fitting)]
         if fitting:
             pointwise.append((ufl.Form(fitting), rule))
@@ -45,7 +55,7 @@ class Stiffness:
         The parts that need no matrix.
     """
 
-    def __init__(self, form: ufl.Form) -> None:
+    def __init__(self, form: ufl.Form, whole: Unrestricted) -> None:
         V = self._space = form.arguments()[0].function_space()
         self._parts: list[tuple[ufl.Form, Rule]] = []
         self._rest: ufl.Form | None = form
@@ -56,8 +66,10 @@ class Stiffness:
             rest += [i for part, rule in parts if not line_rules(rule) for i in part.integrals()]
             if self._parts:
                 self._rest = ufl.Form(rest) if rest else None
+        self._whole, self._rest = whole, None if self._rest is None else whole.form(self._rest)
         self.terms: list[Cells] = []
-        self._matrix: Any = None
+        self._assembled: Any = None
+        self._matrix: PETSc.Mat | None = None
         self._event = PETSc.Log.Event("LumpedAssembled")
 
     @PETSc.Log.EventDecorator("LumpedStiffness")
@@ -65,14 +77,15 @@ class Stiffness:
         """Read the coefficients."""
         self.terms = [_matrix_free(form, rule, self._shapes) for form, rule in self._parts]
         if self._rest is not None:
-            self._matrix = assemble(self._rest, tensor=self._matrix, mat_type="aij")
-            _check_matrix(self._matrix.petscmat)
+            self._assembled = assemble(self._rest, tensor=self._assembled, mat_type="aij")
+            _check_matrix(self._assembled.petscmat)
+            self._matrix = self._whole.reordered(self._assembled.petscmat)
 
     def add_assembled(self, u: Local, force: Local) -> None:
         """Add the product of u with the part that is not among the `terms`."""
         if self._matrix is not None:
-            with self._event, u.function.dat.vec_ro as position, force.function.dat.vec as total:
-                self._matrix.petscmat.multAdd(position, total, total)
+            with self._event:
+                self._matrix.multAdd(u.vector, force.vector, force.vector)
 
     def multiply(self, u: Local, force: Local) -> None:
         """Set the force to K u."""

@@ -46,10 +46,17 @@ WEIGH {
         EACH(i, AXES) inverse[i] = 1 / (1 + gain * point->sigma[i]);
         EACH(c, COMPONENTS) EACH(d, COMPONENTS) x[c] += point->piola[c][d] * values[d * POINTS + p];
         filter(point, inverse, kept, gain, x, layer->memory[batch][p], 1, y);
-#if IS_MASS
+#if TIME_DERIVATIVES == 2
         /* The input is the rate. What its change brings is in the blocks; this is what that of the memory brings. */
         filter(point, inverse, kept, gain, x, layer->memory[batch][p], 0, z);
         EACH(c, COMPONENTS) z[c] = (z[c] - y[c]) * rate;
+#elif TIME_DERIVATIVES == 1
+        /* The mean of the outputs at both ends of the step, less what the blocks have: the part without memory. */
+        (void)rate;
+        lanes none[COMPONENTS][AXES] = {0}, at_once[COMPONENTS];
+        filter(point, inverse, kept, gain, x, layer->memory[batch][p], 0, z);
+        filter(point, inverse, kept, gain, x, none, 0, at_once);
+        EACH(c, COMPONENTS) z[c] = (z[c] + y[c]) / 2 - at_once[c];
 #else
         /* The stiffness has added the term without stretching. */
         (void)rate;

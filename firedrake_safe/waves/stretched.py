@@ -1,5 +1,7 @@
-"""One term of the mass or the stiffness in an absorbing layer, with its memory at each point."""
+"""One term of the mass, the damping or the stiffness in an absorbing layer, with its memory at each point."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import prod
 
 import numpy as np
@@ -15,12 +17,21 @@ from firedrake_safe._backend.quadrature import Rule, rule_space
 from firedrake_safe.waves.cells import LANES, WEIGH, Cells, by_cell, in_lanes, point_weights
 from firedrake_safe.waves.shapes import Shapes
 
+# The roles of a term: it acts on u, or on its first or second derivative in time.
+STIFFNESS, DAMPING, MASS = 0, 1, 2
+
 
 class Stretched:
-    """The stretching of one term (W u, v) or (W du, dv), in the cells of the layer."""
+    """The stretching of one term (W u, v) or (W du, dv), in the cells of the layer.
 
-    def __init__(self, form: ufl.Form, rule: Rule, shapes: Shapes, is_mass: bool) -> None:
-        self._form, self._rule, self._shapes, self.is_mass = form, rule, shapes, is_mass
+    Attributes
+    ----------
+    cells, tensors
+        After `read`, those cells and the integral of W over each.
+    """
+
+    def __init__(self, form: ufl.Form, rule: Rule, shapes: Shapes, role: int) -> None:
+        self._form, self._rule, self._shapes, self.role = form, rule, shapes, role
         self._mesh = shapes.space.mesh()
         self._points, self._axes = len(rule.point_set.points), self._mesh.geometric_dimension
         self._states = self._points * shapes.components * self._axes
@@ -34,13 +45,13 @@ class Stretched:
         # Round-off may put the last points of the cells beside the layer into it.
         cells = np.flatnonzero(rates.max(axis=(1, 2), initial=0) > 1e-20 * self._largest(rates))
         if not np.array_equal(cells, self.cells):
-            memory = np.zeros((len(rates), self._states))
-            memory[self.cells] = self._memory_rows()
-            self.cells, self._memory = cells, in_lanes(memory[cells])
+            self.cells, self._memory = cells, _moved(self._memory_rows(), self.cells, cells)
         weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))[
             cells
         ]
-        self.traces = np.einsum("cpaa->c", weights) / size
+        self.tensors = weights.sum(axis=1)
+        # As a rule, a conductor or a plasma ends before the layer.
+        self._is_idle = not (weights.any() or self._memory.any())
         matrices = self._at_points(self._shapes.piola)[cells], weights
         self._table = np.concatenate(
             [*(m.reshape(-1, self._points, size**2) for m in matrices), rates[cells]], axis=2
@@ -52,7 +63,7 @@ class Stretched:
         spans = str(axes_spanned(self._shapes).astype(int).tolist()).replace("[", "{").replace("]", "}")
         sizes = {"POINTS": self._points, "COMPONENTS": self._shapes.components, "AXES": self._axes}
         code = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
-        code += f"#define IS_MASS {int(self.is_mass)}\n#define WEIGH {WEIGH}\n"
+        code += f"#define TIME_DERIVATIVES {self.role}\n#define WEIGH {WEIGH}\n"
         code += f"static const int SPANS[COMPONENTS][AXES] = {spans};\n{c_source('waves/stretched')}"
         weights = in_lanes(self._table.reshape(-1, prod(self._table.shape[1:])))
         self._operator = Cells(self._shapes, self._shapes.at_points(self._rule), code, weights, self.cells)
@@ -61,8 +72,18 @@ class Stretched:
 
     def add(self, field: Local, force: Local, dt: float) -> None:
         """Add the force, and advance the memory."""
-        self._context[0] = dt
-        self._operator.add(field, force, context=self._context.ctypes.data)
+        if not self._is_idle:
+            self._context[0] = dt
+            self._operator.add(field, force, context=self._context.ctypes.data)
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """Forget afterwards what has happened meanwhile."""
+        cells, rows = self.cells, self._memory_rows().copy()
+        try:
+            yield
+        finally:
+            self._memory[:] = _moved(rows, cells, self.cells)
 
     def memory_by_cell(self) -> Function:
         """Return the memory and the places of its points, since a loaded mesh may turn its cells."""
@@ -74,8 +95,8 @@ class Stretched:
         result.dat.data_wo[rows] = np.concatenate([places, memory], axis=2).reshape(-1, width)
         return result
 
-    def restore(self, saved: Function) -> None:
-        """Take the memory from a result of `memory_by_cell`."""
+    def memory_from(self, saved: Function) -> np.ndarray:
+        """Return the memory in a result of `memory_by_cell`, for `remember`."""
         places, order = self._places()
         width = self._axes + self._states // self._points
         fits = saved.ufl_shape == (self._points * width,)
@@ -90,7 +111,12 @@ class Stretched:
             )
         memory = np.empty_like(rows[..., self._axes :])
         memory[order] = rows[..., self._axes :]
-        self._memory[:] = in_lanes(memory.reshape(-1, self._states))
+        return in_lanes(memory.reshape(-1, self._states))
+
+    def remember(self, memory: np.ndarray | float) -> None:
+        """Replace the memory."""
+        self._memory[:] = memory
+        self._is_idle = self._is_idle and not self._memory.any()
 
     def _places(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """Return the points of each cell in an order that depends only on where they are, and that order."""
@@ -108,6 +134,13 @@ class Stretched:
 
     def _largest(self, values: np.ndarray) -> float:
         return self._mesh.comm.allreduce(values.max(initial=0), MPI.MAX)
+
+
+def _moved(rows: np.ndarray, cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the memory of other cells, in lanes, from the rows of some."""
+    memory = np.zeros((len(others), rows.shape[1]))
+    memory[np.isin(others, cells)] = rows[np.isin(cells, others)]
+    return in_lanes(memory)
 
 
 def axes_spanned(shapes: Shapes) -> np.ndarray:

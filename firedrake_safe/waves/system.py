@@ -10,6 +10,7 @@ from firedrake_safe.lumping.inverse import LumpedInverse
 from firedrake_safe.waves.inertia import DRIVEN, WALL, Inertia
 from firedrake_safe.waves.layer import Layer
 from firedrake_safe.waves.profile import Thickness
+from firedrake_safe.waves.restriction import Unrestricted
 from firedrake_safe.waves.stiffness import Stiffness
 
 # A stage reads about so many unknowns. Their blocks follow while the force is still in the cache.
@@ -25,16 +26,23 @@ class System:
         K u − f while it is being summed, and zero between steps.
     layer
         The absorbing layer, if there is one.
+    stiffness_form
+        The form of K, of which a layer may have lumped a part.
+    whole
+        The space of the matrices.
     """
 
     def __init__(
         self, mass: ufl.Form, stiffness: ufl.Form, damping: ufl.Form | None, layer: Thickness | None
     ) -> None:
         V = self._space = mass.arguments()[0].function_space()
-        self._mass, self._damping, self._dt = mass, damping, Constant(0)
-        self._inverses = {"mass": LumpedInverse(mass)}
-        self._stiffness = Stiffness(stiffness)
-        self.layer = None if layer is None else Layer(layer, mass, stiffness, self._dt)
+        self.whole, self._dt = Unrestricted(V), Constant(0)
+        self._inverses = {"mass": LumpedInverse(self.whole.form(mass))}
+        self.layer = None if layer is None else Layer(layer, mass, stiffness, damping, self._dt)
+        if self.layer is not None:
+            mass, stiffness, damping = self.layer.forms
+        self._mass, self._damping, self._stiffness = mass, damping, Stiffness(stiffness, self.whole)
+        self.stiffness_form = stiffness
         self.force = Local(Function(V))
         self._events = PETSc.Log.Event("LumpedMatrixFree"), PETSc.Log.Event("LumpedLayer")
         self._work: list[Local] = []
@@ -42,6 +50,8 @@ class System:
     def update(self, kinds: np.ndarray, stiffness: bool = True) -> None:
         """Read the coefficients, those of the stiffness only if asked to, and the kinds of the unknowns."""
         self._kinds = kinds
+        if self.layer is not None:
+            self.layer.locate()
         if stiffness:
             self._stiffness.update()
         self._inertias: dict[float | None, Inertia] = {}
@@ -63,13 +73,13 @@ class System:
             else:
                 self._inertias = {None: self._inertias[None]}
                 self._dt.assign(dt)
-                mass = self._mass if self.layer is None else self.layer.mass
-                inverse = inverse if self.layer is None else self._inverse("layer", mass)
+                inverse = inverse if self.layer is None else self._inverse("layer", self._mass)
                 if self._damping is not None:
-                    damped = self._inverse("damping", mass + self._dt / 2 * self._damping).petscmat
+                    damped = self._inverse("damping", self._mass + self._dt / 2 * self._damping).petscmat
+                    damped = self.whole.reordered(damped)
             self._inertias[key] = Inertia(
                 self._space,
-                inverse.petscmat,
+                self.whole.reordered(inverse.petscmat),
                 damped,
                 kinds,
                 self._stages,
@@ -79,7 +89,12 @@ class System:
         return self._inertias[key]
 
     def finish_step(
-        self, inertia: Inertia, u: Local, rate: Local, dt: float, driven: tuple[np.ndarray, np.ndarray] | None
+        self,
+        inertia: Inertia,
+        u: Local,
+        rate: Local,
+        dt: float,
+        driven: tuple[np.ndarray, np.ndarray | float] | None,
     ) -> float:
         """From the middle of a step and the force −f, reach its end; return the sum of squares of the rate.
 
@@ -128,7 +143,7 @@ class System:
     def _inverse(self, name: str, form: ufl.Form) -> LumpedInverse:
         try:
             if name not in self._inverses:
-                self._inverses[name] = LumpedInverse(form)
+                self._inverses[name] = LumpedInverse(self.whole.form(form))
             self._inverses[name].petscmat  # noqa: B018
         except ValueError as error:
             raise ValueError(
