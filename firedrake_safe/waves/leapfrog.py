@@ -20,10 +20,10 @@ from firedrake_safe._backend.internals import complex_mode
 from firedrake_safe._backend.tape import record_without_derivative
 from firedrake_safe._backend.watch import Watch, data_sources
 from firedrake_safe.waves.forcing import Boundary, source_terms
-from firedrake_safe.waves.growth import CONVICTING, Growth
 from firedrake_safe.waves.inertia import FREE, Inertia
-from firedrake_safe.waves.layer import Layer
-from firedrake_safe.waves.profile import Thickness
+from firedrake_safe.waves.layer.growth import CONVICTING, Growth
+from firedrake_safe.waves.layer.profile import Thickness
+from firedrake_safe.waves.layer.terms import Layer
 from firedrake_safe.waves.progress import with_progress
 from firedrake_safe.waves.recording import record_load, record_save
 from firedrake_safe.waves.stability import Stability

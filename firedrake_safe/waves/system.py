@@ -8,10 +8,10 @@ from firedrake.petsc import PETSc
 from firedrake_safe._backend.arrays import Local
 from firedrake_safe.lumping.inverse import LumpedInverse
 from firedrake_safe.waves.inertia import DRIVEN, WALL, Inertia
-from firedrake_safe.waves.layer import Layer
-from firedrake_safe.waves.profile import Thickness
+from firedrake_safe.waves.layer.profile import Thickness
+from firedrake_safe.waves.layer.terms import Layer
+from firedrake_safe.waves.matrix_free.stiffness import Stiffness
 from firedrake_safe.waves.restriction import Unrestricted
-from firedrake_safe.waves.stiffness import Stiffness
 
 # A stage reads about so many unknowns. Their blocks follow while the force is still in the cache.
 STAGE = 2**15

@@ -22,12 +22,12 @@ from firedrake_safe._backend.arrays import Local, nodes_of_cells
 from firedrake_safe._backend.quadrature import split_by_rule
 from firedrake_safe.lumping.boundary import ds_lumped
 from firedrake_safe.lumping.measure import dx_lumped
-from firedrake_safe.waves.cells import is_pointwise
-from firedrake_safe.waves.media import Medium, check_medium
-from firedrake_safe.waves.profile import Profile, Thickness
-from firedrake_safe.waves.shapes import Shapes, has_shapes
-from firedrake_safe.waves.stiffness import expanded, split_stiffness
-from firedrake_safe.waves.stretched import DAMPING, MASS, STIFFNESS, Stretched, axes_spanned
+from firedrake_safe.waves.layer.media import Medium, check_medium
+from firedrake_safe.waves.layer.profile import Profile, Thickness
+from firedrake_safe.waves.layer.stretched import DAMPING, MASS, STIFFNESS, Stretched, axes_spanned
+from firedrake_safe.waves.matrix_free.cells import is_pointwise
+from firedrake_safe.waves.matrix_free.shapes import Shapes, has_shapes
+from firedrake_safe.waves.matrix_free.stiffness import expanded, split_stiffness
 
 # α, in units of speed / thickness. Slower waves are not absorbed, but without it static fields grow.
 SHIFT = 0.05

@@ -25,7 +25,7 @@ from mpi4py import MPI
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
 from firedrake_safe._backend.arrays import nodes_of_cells
 from firedrake_safe._backend.quadrature import Rule, rule_space
-from firedrake_safe.waves.cells import by_cell
+from firedrake_safe.waves.matrix_free.cells import by_cell
 
 Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
 # σ grows with this power of the depth, so far that a wave at the angle θ returns with REFLECTION^cos θ.

@@ -14,8 +14,8 @@ from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._backend.arrays import Local, nodes_of_cells
 from firedrake_safe._backend.library import c_source
 from firedrake_safe._backend.quadrature import Rule, rule_space
-from firedrake_safe.waves.cells import LANES, WEIGH, Cells, by_cell, in_lanes, point_weights
-from firedrake_safe.waves.shapes import Shapes
+from firedrake_safe.waves.matrix_free.cells import LANES, WEIGH, Cells, by_cell, in_lanes, point_weights
+from firedrake_safe.waves.matrix_free.shapes import Shapes
 
 # The roles of a term: it acts on u, or on its first or second derivative in time.
 STIFFNESS, DAMPING, MASS = 0, 1, 2
@@ -64,7 +64,7 @@ class Stretched:
         sizes = {"POINTS": self._points, "COMPONENTS": self._shapes.components, "AXES": self._axes}
         code = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
         code += f"#define TIME_DERIVATIVES {self.role}\n#define WEIGH {WEIGH}\n"
-        code += f"static const int SPANS[COMPONENTS][AXES] = {spans};\n{c_source('waves/stretched')}"
+        code += f"static const int SPANS[COMPONENTS][AXES] = {spans};\n{c_source('waves/layer/stretched')}"
         weights = in_lanes(self._table.reshape(-1, prod(self._table.shape[1:])))
         self._operator = Cells(self._shapes, self._shapes.at_points(self._rule), code, weights, self.cells)
         self._context[1], self._context.view(np.int64)[2] = shift, self._memory.ctypes.data

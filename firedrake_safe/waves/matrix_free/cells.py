@@ -16,8 +16,8 @@ from firedrake_safe._backend.library import c_function, c_source
 from firedrake_safe._backend.quadrature import Rule, rule_space
 from firedrake_safe.lumping.cellwise import tabulate
 from firedrake_safe.lumping.points import scalar_nodes
-from firedrake_safe.waves.contractions import Program
-from firedrake_safe.waves.shapes import Shapes
+from firedrake_safe.waves.matrix_free.contractions import Program
+from firedrake_safe.waves.matrix_free.shapes import Shapes
 
 # The cells in a batch, one in each lane of a vector register. cells.c spells the four out.
 LANES = 4
@@ -129,7 +129,7 @@ class Cells:
         }
         code = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
         code += f"#define EACH_RUN(DO) {' '.join(moves)}\n"
-        code += c_source("waves/cells").replace("\nGENERATED\n", f"\n{program.code()}\n{weigh}\n")
+        code += c_source("waves/matrix_free/cells").replace("\nGENERATED\n", f"\n{program.code()}\n{weigh}\n")
         self._function = c_function(code, "add_cells", "iippppp", V.comm)
 
     def stages(self, size: int) -> list[range]:

@@ -1,0 +1,1 @@
+"""The perfectly matched layer."""

@@ -1,0 +1,1 @@
+"""Products with the stiffness, cell by cell."""
