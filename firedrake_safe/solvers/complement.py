@@ -1,6 +1,7 @@
 """The Schur complement S = D − C M⁻¹ B of the matrix [[M, B], [C, D]], with a positive diagonal."""
 
 from functools import cached_property
+from math import frexp
 
 import numpy as np
 from firedrake import Constant, FunctionSpace, TrialFunction, assemble, interpolate
@@ -17,8 +18,8 @@ class Complement:
     ----------
     inverse, upper, lower, corner
         M⁻¹, B, C and D, which is None if it is zero.
-    signs
-        The factors ±1 that have been applied to the rows of S.
+    weights
+        The factors that have been applied to the rows of S: a sign, and the `unit_factor`.
     operator
         S.
     entries
@@ -44,9 +45,11 @@ class Complement:
             if self.corner is not None:
                 self.operator.axpy(1, self.corner, PETSc.Mat.Structure.UNKNOWN)
         # Row by row, as the rows of essential conditions are positive under either convention.
-        self.signs = self.operator.getDiagonal()
-        self.signs.array[:] = np.where(self.signs.array_r.real < 0, -1, 1)
-        self.operator.diagonalScale(self.signs)
+        self.weights = self.operator.getDiagonal()
+        coupled = coupled_rows(self.operator)
+        factors = np.where(coupled.array_r.real, unit_factor(coupled * self.weights), 1)
+        self.weights.array[:] = np.where(self.weights.array_r.real < 0, -factors, factors)
+        self.operator.diagonalScale(self.weights)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -73,6 +76,14 @@ def coupled_rows(matrix: PETSc.Mat) -> PETSc.Vec:
     coupled = matrix.getDiagonal()
     coupled.array[:] = (coupled.array_r != 1) | (matrix.getRowSum().array_r != 1)
     return coupled
+
+
+def unit_factor(diagonal: PETSc.Vec) -> float:
+    """Return the power of 2¹⁶ that takes the largest entry nearest to 1, and so changes no digit.
+
+    The factorisations of PETSc and hypre compare their pivots with absolute sizes.
+    """
+    return 2.0 ** (-16 * round(frexp(diagonal.norm(PETSc.NormType.MAX))[1] / 16))
 
 
 def transposed_product(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:

@@ -29,7 +29,7 @@ class Balance:
     def __init__(self, system: System, schur: Complement) -> None:
         self._schur = schur
         given = _restricted(system, system.operator.getNullSpace())
-        left = _restricted(system, system.operator.getTransposeNullSpace(), schur.signs)
+        left = _restricted(system, system.operator.getTransposeNullSpace(), 1 / schur.weights)
         right, self._was_given = given or _constant(schur), bool(given)
         # Whoever gives a transpose null space asks for the load to be projected.
         self._vectors = right if not left and all(_is_left(schur, vector) for vector in right) else []
@@ -42,8 +42,9 @@ class Balance:
 
     def check(self, load: PETSc.Vec, source: PETSc.Vec, state: Callable[[], PETSc.Vec]) -> None:
         """Complain if S u = load has no solution. The `source` is the residual at the first field `state`."""
+        weights = self._schur.weights
         for vector in self._vectors:
-            excess = abs(load.dot(vector))
+            excess = abs(load.dot(vector * weights / abs(weights)))
             size = abs(vector).dot(abs(source) + 1e-8 * abs(load)).real
             if excess > IMBALANCE * size:
                 # What a converged guess leaves of the sources is all imbalance, or round-off.
@@ -78,7 +79,8 @@ def _restricted(
 
 def _constant(schur: Complement) -> list[PETSc.Vec]:
     """Return the constant pressure, if neither B nor D feels it."""
-    ones, probe = abs(schur.signs), random_vector(schur.operator)
+    ones, probe = schur.weights.duplicate(), random_vector(schur.operator)
+    ones.set(1)
     is_null = has_constants(schur.space) and all(
         (block @ ones).norm(PETSc.NormType.MAX) <= 1e-12 * (block @ probe).norm(PETSc.NormType.MAX)
         for block in (schur.upper, schur.corner)

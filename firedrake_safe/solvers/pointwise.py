@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_safe.lumping.blocks import BlockInverse
-from firedrake_safe.solvers.complement import Complement
+from firedrake_safe.solvers.complement import Complement, unit_factor
 from firedrake_safe.solvers.divergence import Divergence
 from firedrake_safe.solvers.subcells import Subcells
 
@@ -48,19 +48,19 @@ class PointwiseComplement(Complement):
         self.entries.scale(factor)
         if corner is not None:
             self.entries.axpy(1, corner, PETSc.Mat.Structure.UNKNOWN)
-        self.signs = self.entries.getDiagonal()
-        sign = -1 if self.signs.sum() < 0 else 1
-        self.signs.set(sign)
-        self.entries.scale(sign)
+        self.weights = self.entries.getDiagonal()
+        weight = (-1 if self.weights.sum() < 0 else 1) * unit_factor(self.weights)
+        self.weights.set(weight)
+        self.entries.scale(weight)
 
         def complement(values: np.ndarray, transposed: bool, result: np.ndarray) -> None:
-            blocks.multiply(members := divergence.transposed(sign * factor * values), transposed)
+            blocks.multiply(members := divergence.transposed(weight * factor * values), transposed)
             divergence.product(members, result)
 
         if len(divergence.table) > 1:
             self.operator = _shell(complement, pressures, pressures)
             if corner is not None:
-                self.operator = PETSc.Mat().createComposite([self.operator, sign * corner], comm=corner.comm)
+                self.operator = PETSc.Mat().createComposite([self.operator, weight * corner], comm=corner.comm)
 
 
 class _Shell:

@@ -8,8 +8,9 @@ from pyadjoint import no_annotations
 
 from firedrake_safe._backend.internals import current_solution, get_function_space
 from firedrake_safe.lumping.blocks import BlockInverse
-from firedrake_safe.solvers.complement import Complement, transposed_product
+from firedrake_safe.solvers.complement import Complement
 from firedrake_safe.solvers.divergence import Divergence
+from firedrake_safe.solvers.elimination import Elimination
 from firedrake_safe.solvers.nullspaces import Balance
 from firedrake_safe.solvers.pointwise import PointwiseComplement
 from firedrake_safe.solvers.schur_multigrid import schur_solver, wants_entries
@@ -24,6 +25,18 @@ LUMPED_SCHUR_PARAMETERS = {
     "pc_python_type": "firedrake_safe.LumpedSchurPC",
     "lumped_ksp_rtol": 1e-10,
 }
+DIRECT = 'For very thin cells, or terms of very different sizes, set "lumped_pc_type" to "lu".'
+BROKE_DOWN = (
+    "The solve with the Schur complement of LumpedSchurPC broke down. Check that the coefficients are "
+    "positive and the load is finite. If the problem has a null space, such as harmonic_forms or the "
+    f"pressure in a closed compartment, pass it as nullspace. {DIRECT}"
+)
+CUT_SHORT = f"LumpedSchurPC has not solved its Schur complement in {{}} iterations. {DIRECT}"
+UNBALANCED = (
+    "LumpedSchurPC cannot balance the second equation: {:.1e} of its terms is left over, as the Schur "
+    f"complement is nearly singular. If the problem has a null space, pass it as nullspace. {DIRECT} If that "
+    "fails too, lessen the contrast of the coefficients."
+)
 
 
 class LumpedSchurPC(PCBase):
@@ -34,7 +47,8 @@ class LumpedSchurPC(PCBase):
 
         S u = g − C M⁻¹ f,    σ = M⁻¹ (f − B u).
 
-    Only the solve with S is inexact, so with ``"ksp_type": "preonly"`` this is the whole solver. Choose
+    It repeats them for the imbalance g − C σ − D u, until that is under 1000 times the tolerance for S, as a
+    share of the flow through the cells. So with ``"ksp_type": "preonly"`` this is the whole solver. Choose
     it by ``"pc_type": "python", "pc_python_type": "firedrake_safe.LumpedSchurPC"``. The `mat_type` may be
     "matfree", which is the fastest, "nest" or "aij". The equations may have either sign.
 
@@ -77,27 +91,22 @@ class LumpedSchurPC(PCBase):
         self._balance = Balance(self._system, self._schur)
         self.ksp = schur_solver(self._schur, prefix + self.prefix)
         self.ksp.incrementTabLevel(1, parent=pc)
+        self._forward, self._backward = (Elimination(self._schur, self.ksp, way) for way in (False, True))
         if watch:
             watch.reset()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the system for the right side x."""
-        schur, (f, g) = self._schur, self._system.split(x)
-        u = g.duplicate()
-        load = schur.signs * (g - schur.lower @ (schur.inverse @ f))
+        f, g = self._system.split(x)
+        load = self._forward.load(f, g)
         if self._is_whole_solver:
             self._balance.check(load, g, lambda: self._present_flux(pc))
-        self.ksp.solve(load, u)
-        f.axpy(-1, schur.upper @ u)
-        self._finish(pc, y, schur.inverse @ f, u)
+        self._finish(pc, y, self._forward, *self._forward.solve(f, g, load))
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the transposed system."""
-        schur, (f, g) = self._schur, self._system.split(x)
-        u = g.duplicate()
-        self.ksp.solveTranspose(g - transposed_product(schur.upper, transposed_product(schur.inverse, f)), u)
-        u *= schur.signs
-        self._finish(pc, y, transposed_product(schur.inverse, f - transposed_product(schur.lower, u)), u)
+        f, g = self._system.split(x)
+        self._finish(pc, y, self._backward, *self._backward.solve(f, g, self._backward.load(f, g)))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Print the inverse of the first block, and the solver of the Schur complement."""
@@ -114,7 +123,7 @@ class LumpedSchurPC(PCBase):
         """Free the inner solver."""
         if hasattr(self, "ksp"):
             self.ksp.destroy()
-            del self.ksp, self._schur, self._balance
+            del self.ksp, self._schur, self._balance, self._forward, self._backward
 
     def _eliminate(self, prefix: str) -> Complement:
         system, blocks, divergence = self._system, self._blocks, self._divergence
@@ -136,16 +145,17 @@ class LumpedSchurPC(PCBase):
         with current_solution(pc.getDM()).dat.vec_ro as values:
             return self._system.split(values)[0]
 
-    def _finish(self, pc: PETSc.PC, y: PETSc.Vec, sigma: PETSc.Vec, u: PETSc.Vec) -> None:
+    def _finish(self, pc: PETSc.PC, y: PETSc.Vec, solver: Elimination, sigma: PETSc.Vec, u: PETSc.Vec) -> None:
         y.array[: sigma.local_size], y.array[sigma.local_size :] = sigma.array_r, u.array_r
+        is_short = solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if solver.reason < 0 and not is_short:
+            complaint = BROKE_DOWN
         # An outer Krylov method makes up for a solve that was cut short; "preonly" would accept it.
-        reason = self.ksp.getConvergedReason()
-        if reason < 0 and (self._is_whole_solver or reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
-            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            warnings.warn(
-                "The solve with the Schur complement of LumpedSchurPC broke down. Check "
-                "that the coefficients are positive and the load is finite. If the problem has a null space, "
-                "such as harmonic_forms or the pressure in a closed compartment, pass it as nullspace.",
-                stacklevel=1,
-            )
+        elif self._is_whole_solver and is_short:
+            complaint = CUT_SHORT.format(self.ksp.getIterationNumber())
+        elif self._is_whole_solver and solver.imbalance:
+            complaint = UNBALANCED.format(solver.imbalance)
+        else:
+            return
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+        warnings.warn(complaint, stacklevel=1)

@@ -34,6 +34,8 @@ def schur_solver(schur: Complement, prefix: str) -> PETSc.KSP:
     is_wide = schur.entries is schur.operator and schur.space.finat_element.space_dimension() > 1
     two_levels = options.getString("pc_type", "mg" if is_wide else "hypre") == "mg"
     defaults: dict = {"ksp_type": "cg" if schur.symmetric else "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 2000}
+    # PETSc's absolute sizes would depend on the units, and take a barrier for a singular matrix.
+    defaults |= {"ksp_atol": 0, "pc_factor_zeropivot": 0}
     if two_levels:
         defaults |= TWO_LEVELS
         if "mg_coarse_pc_type" not in options:
@@ -50,6 +52,8 @@ def schur_solver(schur: Complement, prefix: str) -> PETSc.KSP:
     ksp.setOperators(schur.operator, schur.entries)
     with defaults_in(options, defaults):
         ksp.setFromOptions()
+        # "preonly" does not read these, but the corrections after a factorisation need them.
+        ksp.setTolerances(options.getReal("ksp_rtol"), options.getReal("ksp_atol"))
         if two_levels:
             _add_coarse_level(ksp.pc, schur)
         ksp.setUp()
