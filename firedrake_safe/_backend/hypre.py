@@ -35,3 +35,17 @@ def defaults_in(options: PETSc.Options, defaults: dict) -> Iterator[None]:
     finally:
         for name in added:
             del options[name]
+
+
+@contextmanager
+def hidden(options: PETSc.Options, name: str) -> Iterator[None]:
+    """Take an option out, and put it back."""
+    value = options[name] if name in options else None
+    del options[name]
+    try:
+        yield
+    finally:
+        if value is not None:
+            options[name] = value
+            # Or PETSc would report it as unused.
+            options.getString(name)

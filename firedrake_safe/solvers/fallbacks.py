@@ -7,9 +7,19 @@ from typing import Any
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from firedrake_safe.solvers.low_order import LowOrderPC
+from firedrake_safe.solvers.offsets import StartsFromOffset
 
 
-class _InnerPC:
+def _announce(reason: str, remedy: str) -> None:
+    """Warn once for each solver, of which Python shows the first."""
+    warnings.warn(
+        f"{reason}, so these solver_parameters fall back on the direct solver, which needs more time and "
+        f"memory on large meshes. {remedy}.",
+        stacklevel=1,
+    )
+
+
+class _InnerPC(StartsFromOffset):
     """A preconditioner of PETSc's, which takes its options under a prefix. The default is LU."""
 
     def __init__(self, prefix: str = "direct_") -> None:
@@ -49,11 +59,7 @@ class WithoutHyprePC(_InnerPC):
 
     def create(self, pc: PETSc.PC) -> None:
         """Warn."""
-        warnings.warn(
-            "PETSc was built without hypre, so these solver_parameters fall back on the direct solver, "
-            "which needs more time and memory on large meshes. Configure PETSc with --download-hypre.",
-            stacklevel=1,
-        )
+        _announce("PETSc was built without hypre", "Configure PETSc with --download-hypre")
 
 
 class RecirculatingPC:
@@ -62,12 +68,17 @@ class RecirculatingPC:
     def create(self, pc: PETSc.PC) -> None:
         """Choose by the communicator of the problem."""
         self._chosen = LowOrderPC() if pc.comm.size == 1 else _InnerPC()
+        if pc.comm.size > 1:
+            _announce(
+                "The smoother of RECIRCULATING_PARAMETERS cannot follow a stream line from rank to rank",
+                "Where the flow passes through, HIGH_ORDER_PARAMETERS stay iterative",
+            )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_chosen"), name)
 
 
-class DirectIfSlowPC:
+class DirectIfSlowPC(StartsFromOffset):
     """A first choice, under the prefix `first_`, and the direct solver from the moment that it stalls.
 
     It stalls if it gives NaN, or if one solve applies it more often than the option `first_patience` allows.
@@ -83,8 +94,9 @@ class DirectIfSlowPC:
         self._patience = PETSc.Options(pc.getOptionsPrefix()).getInt("first_patience", 30)
         self._chosen.setUp(pc)
 
-    def preSolve(self, pc: PETSc.PC, *_: Any) -> None:
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Count anew."""
+        super().preSolve(pc, ksp, b, x)
         self._applications = 0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -104,6 +116,7 @@ class DirectIfSlowPC:
         self._applications += 1
         if not self._stalled and (self._applications > self._patience or not isfinite(y.norm())):
             self._chosen, self._stalled = _InnerPC(), True
+            _announce("The iterative solver has stalled", 'To give it longer, raise "first_patience"')
             with PETSc.Log.Event("SAFEDirectFallback"):
                 self._chosen.setUp(pc)
             getattr(self._chosen, method)(pc, x, y)

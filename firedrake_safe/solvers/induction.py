@@ -14,10 +14,11 @@ from firedrake_safe._arguments.elements import family_and_degree, variants
 from firedrake_safe._backend.hypre import SYMMETRIC_BOOMERAMG, defaults_in
 from firedrake_safe._backend.internals import get_function_space
 from firedrake_safe.solvers.complement import coupled_rows, transposed_product
+from firedrake_safe.solvers.offsets import StartsFromOffset
 from firedrake_safe.solvers.stars import StarSmoother
 
 
-class AuxiliarySpacePC(PCBase):
+class AuxiliarySpacePC(StartsFromOffset, PCBase):
     """Corrections in the gradients of CG1 and in each component of CG1, and sweeps over the stars.
 
     The options of the solvers on CG1 have the prefix ``auxiliary_``. The default is BoomerAMG.
@@ -26,7 +27,7 @@ class AuxiliarySpacePC(PCBase):
     @no_annotations
     def initialize(self, pc: PETSc.PC) -> None:
         """Find the auxiliary spaces and the stars."""
-        V = get_function_space(pc.getDM())
+        self.vector_space = V = get_function_space(pc.getDM())
         element = V.ufl_element()
         is_plain = len(V) == 1 and variants(element) <= {"integral"}
         if not is_plain or family_and_degree(element) not in (("N1curl", 1), ("N1curl", 2)):

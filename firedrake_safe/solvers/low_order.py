@@ -8,12 +8,13 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.reference_derivatives import outermost_reference_derivatives
+from firedrake_safe.solvers.offsets import StartsFromOffset
 from firedrake_safe.transport import eafe
 from firedrake_safe.transport.cellwise import CellValues
 from firedrake_safe.transport.remainder import Remainders
 
 
-class LowOrderPC(P1PC):
+class LowOrderPC(StartsFromOffset, P1PC):
     """`firedrake.P1PC`, with "eafe" in place of each fitted flux on the coarse level.
 
     On CG1 the fitted flux of a higher degree is Galerkin's, which multigrid cannot solve when convection
