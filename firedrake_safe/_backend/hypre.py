@@ -38,14 +38,16 @@ def defaults_in(options: PETSc.Options, defaults: dict) -> Iterator[None]:
 
 
 @contextmanager
-def hidden(options: PETSc.Options, name: str) -> Iterator[None]:
-    """Take an option out, and put it back."""
-    value = options[name] if name in options else None
-    del options[name]
+def overridden(options: PETSc.Options, name: str, value: str) -> Iterator[None]:
+    """Give an option another value for a while."""
+    before = options.getString(name, "")
+    options[name] = value
     try:
         yield
     finally:
-        if value is not None:
-            options[name] = value
+        del options[name]
+        # On a level of multigrid, the value may come from the option for all levels.
+        if options.getString(name, "") != before:
+            options[name] = before
             # Or PETSc would report it as unused.
             options.getString(name)

@@ -3,10 +3,12 @@
 import numpy as np
 import ufl
 from firedrake import P1PC
+from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import space_of
+from firedrake_safe._backend.assembled import posed_by_forms
 from firedrake_safe._backend.reference_derivatives import outermost_reference_derivatives
 from firedrake_safe.solvers.offsets import StartsFromOffset
 from firedrake_safe.transport import eafe
@@ -22,6 +24,11 @@ class LowOrderPC(StartsFromOffset, P1PC):
     simplices, and takes the options of P1PC, under the prefix `pmg_`.
     """
 
+    def initialize(self, pc: PETSc.PC) -> None:
+        """Build the two levels."""
+        with posed_by_forms(pc.getDM()):
+            super().initialize(pc)
+
     def coarsen_form(self, form: ufl.Form, fine_to_coarse_map: dict) -> ufl.Form:
         """Return the form on CG1, with the difference of the two fluxes where the remainder stood."""
         coarse = super().coarsen_form(expand_derivatives(form), fine_to_coarse_map)
@@ -32,9 +39,11 @@ class LowOrderPC(StartsFromOffset, P1PC):
             node: ufl.as_tensor(np.full(node.ufl_shape, len(extract_arguments(node))).tolist())
             for node in outermost_reference_derivatives(coarse)
         }
+        # In an adjoint form, it is the test function that is fitted.
+        fitted = next((u for node in substitutes for u in extract_arguments(node)), coarse.arguments()[1])
         for operator in coarse.base_form_operators():
             if isinstance(operator, Remainders):
-                first = _upwinding(coarse.arguments()[1], *operator.cell_means())
+                first = _upwinding(fitted, *operator.cell_means())
                 substitutes[operator] = ufl.outer(ufl.unit_vector(0, operator.ufl_shape[0]), first)
             elif isinstance(operator, CellValues):
                 substitutes[operator] = ufl.as_vector([0, 1])

@@ -2,7 +2,8 @@
 
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.hypre import hidden
+from firedrake_safe._backend.assembled import posed_by_forms
+from firedrake_safe._backend.hypre import overridden
 from firedrake_safe._backend.internals import get_function_space
 from firedrake_safe.solvers.complement import coupled_rows, unit_factor
 from firedrake_safe.solvers.offsets import StartsFromOffset
@@ -22,7 +23,7 @@ class _WrappedPC(StartsFromOffset):
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Hand it all options but the type."""
         self._inner.setOptionsPrefix(pc.getOptionsPrefix())
-        with hidden(PETSc.Options(pc.getOptionsPrefix()), "pc_type"):
+        with overridden(PETSc.Options(pc.getOptionsPrefix()), "pc_type", self.kind):
             self._inner.setFromOptions()
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -94,4 +95,5 @@ class GeometricMultigridPC(_WrappedPC):
         self._inner.setDM(pc.getDM())
         V = get_function_space(pc.getDM())
         self.vector_space = V if len(V) == 1 and V.finat_element.value_shape else None
-        super().setUp(pc)
+        with posed_by_forms(pc.getDM()):
+            super().setUp(pc)
