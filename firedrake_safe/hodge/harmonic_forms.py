@@ -5,10 +5,11 @@ import ufl
 from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, TrialFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
-from pyadjoint import no_annotations
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._arguments.elements import is_cube
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume
+from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.hodge.coderivative import exterior_derivative
 from firedrake_safe.lumping.vectors import free_unknowns, noise
 
@@ -17,7 +18,7 @@ GAP = 1e-2
 ITERATIONS = 8
 
 
-@no_annotations
+@without_derivative("leave the mesh out of the controls")
 @PETSc.Log.EventDecorator("LumpedHarmonicForms")
 def harmonic_forms(V: WithGeometry, *, essential: BoundaryIds | None = None) -> list[Function]:
     """Return an L²-orthonormal basis of the discrete harmonic forms.
@@ -42,10 +43,14 @@ def harmonic_forms(V: WithGeometry, *, essential: BoundaryIds | None = None) -> 
     """
     below = _space_below(V)
     mesh = V.mesh()
+    refuse_cells_without_volume(mesh)
     ids: list = []
     if essential is not None:
         ids = [essential] if isinstance(essential, str) or not np.iterable(essential) else list(essential)
         boundary_measures(ids, "essential", mesh)
+        # Firedrake warns of a condition on the sides of a mesh that is closed or periodic.
+        if not mesh.comm.allreduce(mesh.exterior_facets.set.size):
+            ids = [marker for marker in ids if marker != "on_boundary"]
 
     u, v = TrialFunction(V), TestFunction(V)
     mass = assemble(ufl.inner(u, v) * ufl.dx, mat_type="aij").petscmat

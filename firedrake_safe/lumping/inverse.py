@@ -1,8 +1,10 @@
 """The inverse of a lumped mass form."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
-from firedrake import Cofunction, Function, assemble, solve
+from firedrake import Function, assemble, solve
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
@@ -10,6 +12,7 @@ from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
 from firedrake_safe._backend.watch import Watch
 from firedrake_safe.lumping.blocks import BlockInverse
+from firedrake_safe.lumping.loads import as_integrals, assembled, copy_on_tape, reference_mass
 from firedrake_safe.lumping.shares import Shares
 from firedrake_safe.lumping.vectors import free_unknowns
 
@@ -46,7 +49,10 @@ class LumpedInverse:
 
     @property
     def petscmat(self) -> PETSc.Mat:
-        """The inverse as an AIJ matrix, up to date. It is the same object at every call."""
+        """The inverse as an AIJ matrix, up to date. It is the same object at every call.
+
+        As with any matrix of PETSc's, the adjoint's tape does not see products with it; use `solve` there.
+        """
         if self._watch.changed():
             self.update()
         return self._matrix
@@ -64,22 +70,32 @@ class LumpedInverse:
         self._matrix = self._blocks.as_matrix()
         self._watch.reset()
 
-    def solve(self, u: Function, load: ufl.Form | Cofunction) -> None:
-        """Set u to the solution of ``mass == load`` that has the boundary values of `bcs`."""
+    def solve(self, u: Function, load: ufl.BaseForm) -> None:
+        """Set u to the solution of ``mass == load`` that has the boundary values of `bcs`.
+
+        The load is a linear form, a Cofunction, or a weighted sum of these, and may hold u.
+        """
         check_space(u, self._space, "u")
+        with stop_annotating():
+            # Also on the tape, where they refuse bad input.
+            inverse, right = self.petscmat, assembled(load, self._space)
         if annotate_tape():
-            # The tape knows Firedrake's solve only, and would otherwise miss that u depends on the load.
-            solve(self._mass == load, u, bcs=self._bcs)
+            # The tape knows Firedrake's solve only, which must not find its unknown among the data.
+            solution = Function(self._space)
+            integrals = as_integrals(load, self._space, lambda *pair: self._reference.solve(*pair))
+            solve(self._mass == integrals, solution, bcs=self._bcs)
+            copy_on_tape(solution, u)
             return
-        if isinstance(load, ufl.BaseForm) and not isinstance(load, Cofunction):
-            load = assemble(load)
-        check_space(load, self._space.dual(), "load")
         if self._bcs:
             lifted = Function(self._space)
             for bc in self._bcs:
                 bc.apply(lifted)
-            load = assemble(load - ufl.action(self._mass, lifted))
-        with load.dat.vec_ro as right, u.dat.vec_wo as solution:
-            self.petscmat.mult(right, solution)
-        for bc in self._bcs:
-            bc.apply(u)
+            right = assemble(right - ufl.action(self._mass, lifted), bcs=self._bcs)
+        with right.dat.vec_ro as values, u.dat.vec_wo as result:
+            inverse.mult(values, result)
+        if self._bcs:
+            u.dat.data[...] += lifted.dat.data_ro
+
+    @cached_property
+    def _reference(self) -> "LumpedInverse":
+        return LumpedInverse(reference_mass(self._space))

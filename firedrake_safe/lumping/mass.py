@@ -1,6 +1,7 @@
 """The lumped mass form that is consistent on distorted cells."""
 
 from itertools import product
+from math import factorial, prod
 
 import numpy as np
 import ufl
@@ -62,13 +63,30 @@ def lumped_mass(u: Expr, v: Expr, *, coefficient: Coefficient = 1) -> ufl.Form:
 
 
 def _mean_jacobian(mesh: MeshGeometry) -> Expr:
-    """Return the mean of the edges along each axis of a cubical cell."""
-    n = mesh.topological_dimension
-    slopes = np.array(list(product((-1, 1), repeat=n))) / 2 ** (n - 1)
-    vertices = ufl.classes.CellVertices(mesh)
-    # Differences, as a sum of the vertices themselves would lose digits far from the origin.
-    edges = ufl.as_tensor([vertices[i, :] - vertices[0, :] for i in range(1, 2**n)])
-    return edges.T * ufl.as_matrix(slopes[1:].tolist())
+    """Return the mean of the edges along each axis of a cubical cell.
+
+    Taylor's series carries the coordinates to the vertices, as UFL takes `CellVertices` for a constant in a
+    shape derivative.
+    """
+    n, degree = mesh.topological_dimension, int(np.max(mesh.ufl_coordinate_element().degree()))
+    place, derivatives = ufl.classes.CellCoordinate(mesh), [ufl.SpatialCoordinate(mesh)]
+    for _ in range(n * degree):
+        derivatives.append(ufl.classes.ReferenceGrad(derivatives[-1]))
+
+    def weight(axis: int, power: int, is_along: bool) -> Expr | float:
+        """Return the factor of a derivative in the difference of both ends of an axis, or in their mean."""
+        if power == is_along:
+            return 1
+        upper, lower = ((end - place[axis]) ** power / factorial(power) for end in (1, 0))
+        return upper - lower if is_along else (upper + lower) / 2
+
+    edges = [ufl.zero(mesh.geometric_dimension)] * n
+    for powers in product(range(degree + 1), repeat=n):
+        axes = np.repeat(range(n), powers).tolist()
+        for along in sorted(set(axes)):
+            factor = prod(weight(axis, power, axis == along) for axis, power in enumerate(powers))
+            edges[along] += factor * derivatives[len(axes)][:, *axes]
+    return ufl.as_tensor(edges).T
 
 
 def _space_of(v: Expr) -> WithGeometry:
