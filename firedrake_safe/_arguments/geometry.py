@@ -8,10 +8,11 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
-from pyadjoint import stop_annotating
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.coefficients import refuse_cells, refuse_points
+from firedrake_safe._backend.kernels import least_over_cells
 from firedrake_safe._backend.watch import Watch
 
 # The relative error of a coordinate that has been through a few operations.
@@ -42,21 +43,23 @@ def refuse_pinched_cells(mesh: MeshGeometry, remedy: str) -> None:
         return
     refuse_points(
         _is_singular(mesh, 1),
-        lambda: _at_nodes(SpatialCoordinate(mesh), mesh, 1),
+        lambda: _vertices(mesh),
         mesh,
         "The mesh has a pinched cell, with two vertices that coincide or a corner that is flat,",
         remedy,
     )
 
 
+@no_annotations
 def _is_singular(mesh: MeshGeometry, degree: int) -> np.ndarray:
-    """Say at which nodes of DG0 or DG1 the round-off in the coordinates could account for all of det J."""
+    """Say at which nodes of DG0 or CG1 the round-off in the coordinates could account for all of det J."""
     if mesh not in _known or _known[mesh][0].changed():
         _known[mesh] = Watch(mesh.coordinates), {}
         _known[mesh][0].reset()
     answers = _known[mesh][1]
     if degree not in answers:
-        answers[degree] = ~(_at_nodes(_margin(mesh), mesh, degree) > 0)
+        margins = least_over_cells(_margin(mesh), FunctionSpace(mesh, "CG" if degree else "DG", degree))
+        answers[degree] = ~(margins.dat.data_ro.real > 0)
     return answers[degree]
 
 
@@ -74,10 +77,6 @@ def _margin(mesh: MeshGeometry) -> Expr:
     return margin
 
 
-def _at_nodes(expression: Expr, mesh: MeshGeometry, degree: int) -> np.ndarray:
-    """Evaluate at the centre of each cell for the degree 0, and at its vertices for the degree 1."""
-    make = VectorFunctionSpace if expression.ufl_shape else FunctionSpace
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = make(mesh, family, degree, variant="equispaced" if degree else None)
-    with stop_annotating():
-        return Function(space).interpolate(expression).dat.data_ro.real
+@no_annotations
+def _vertices(mesh: MeshGeometry) -> np.ndarray:
+    return Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(SpatialCoordinate(mesh)).dat.data_ro.real

@@ -5,9 +5,10 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from pyop2 import op2
+from ufl.core.expr import Expr
 
 from firedrake_safe._backend.library import c_source
 
@@ -61,3 +62,8 @@ def run_code(
         result.dat(op2.INC if add else op2.WRITE, result.function_space().cell_node_map()),
         *(table.dat(op2.READ, table.function_space().cell_node_map()) for table in inputs),
     )
+
+
+def least_over_cells(expression: Expr, V: WithGeometry) -> Function:
+    """Return at each node the least of the values that an expression has there in the cells around it."""
+    return assemble(interpolate(expression, V, access=op2.MIN))

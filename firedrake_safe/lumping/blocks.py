@@ -3,14 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+from firedrake import TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_safe._arguments.geometry import refuse_pinched_cells
 from firedrake_safe._backend.copies import Copies
 from firedrake_safe._backend.library import Library
 from firedrake_safe.lumping.cellwise import allocate
-from firedrake_safe.lumping.measure import dx_lumped
+from firedrake_safe.lumping.measure import OPEN_THE_CORNER, check_cells, measure_of_element
 from firedrake_safe.lumping.points import Points, collocation
 from firedrake_safe.lumping.shares import Shares
 
@@ -45,7 +47,7 @@ class BlockInverse:
     @PETSc.Log.EventDecorator("LumpedBlocks")
     def __init__(self, V: WithGeometry, name: str) -> None:
         try:
-            dx_lumped(V)
+            self._measure = measure_of_element(V)
         except ValueError as error:
             raise ValueError(f"{name} is not lumped, as dx_lumped refuses its space: {error}") from None
         self._name, self._comm, self._call = name, V.comm, Library("lumping/blocks", V.comm)
@@ -72,7 +74,8 @@ class BlockInverse:
         )
         self._require(
             not faults & SINGULAR,
-            "has a singular block. Its coefficient must be invertible, and dx_lumped(V) cover every cell",
+            "has a singular block. Its coefficient must be invertible, dx_lumped(V) cover every cell, and no "
+            "skewed cell be more than about 1e7 times as long as it is wide",
         )
         self.entries = entries
 
@@ -139,4 +142,15 @@ class BlockInverse:
 
     def _require(self, condition: bool | np.bool_, complaint: str) -> None:
         if not self._comm.allreduce(bool(condition), MPI.LAND):
+            self._blame_the_mesh()
             raise ValueError(f"{self._name} {complaint}.")
+
+    def _blame_the_mesh(self) -> None:
+        """Raise an error that names a cell, if one is at fault. The mesh may have moved since `dx_lumped`."""
+        V = self.points.space
+        check_cells(V)
+        if V.ufl_element().mapping() == "identity":
+            # A pinched cell is harmless to a scalar, as long as others give its points a weight.
+            weights = assemble(TestFunction(V)[(0,) * len(V.value_shape)] * self._measure).dat.data_ro
+            if self._comm.allreduce(int((weights.reshape(-1, V.block_size)[:, 0] == 0).any())):
+                refuse_pinched_cells(V.mesh().unique(), OPEN_THE_CORNER)

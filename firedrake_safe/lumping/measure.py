@@ -6,7 +6,13 @@ from finat.ufl import TensorElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.elements import family_and_degree, is_cube, variants
+from firedrake_safe._arguments.geometry import refuse_cells_without_volume, refuse_pinched_cells
 from firedrake_safe._backend.quadrature import rule_of_points
+
+OPEN_THE_CORNER = (
+    "the lumped mass has a point there, and no value. Open the corner, for which 1e-4 of the cell's size "
+    "will do, or use simplices"
+)
 
 
 def dx_lumped(V: WithGeometry) -> ufl.Measure:
@@ -29,7 +35,28 @@ def dx_lumped(V: WithGeometry) -> ufl.Measure:
     -------
     ufl.Measure
         Used like `dx`: ``inner(u, v) * dx_lumped(V)``, or ``dx_lumped(V)(1)`` on subdomain 1.
+
+    Raises
+    ------
+    ValueError
+        If the element does not lump, or a cell has no volume. "LumpedE" and "LumpedF" also refuse a cell
+        that is pinched, as their fields are infinite at such a corner, which is a point of the rule.
     """
+    measure = measure_of_element(V)
+    check_cells(V)
+    return measure
+
+
+def check_cells(V: WithGeometry) -> None:
+    """Refuse the cells on which the functions of V have no values at the points of the rule."""
+    if V.ufl_element().mapping() == "identity":
+        refuse_cells_without_volume(V.mesh().unique())
+    else:
+        refuse_pinched_cells(V.mesh().unique(), OPEN_THE_CORNER)
+
+
+def measure_of_element(V: WithGeometry) -> ufl.Measure:
+    """Return `dx_lumped`, whatever the shapes of the cells."""
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
     if len(V) > 1:

@@ -4,6 +4,14 @@ import numpy as np
 import pytest
 from firedrake import *
 
+from firedrake_safe import (
+    LUMPED_SCHUR_PARAMETERS,
+    LumpedInverse,
+    ds_lumped,
+    dx_lumped,
+    harmonic_forms,
+    lumped_mass,
+)
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume, refuse_pinched_cells
 
 MESHES = {
@@ -45,3 +53,49 @@ def test_a_pinched_cell_has_volume_and_is_named_by_its_corner(kind):
     refuse_cells_without_volume(mesh := pinched(kind))
     with pytest.raises(ValueError, match=r"pinched cell.* near the point \(0.5, 0.25.*\); open it"):
         refuse_pinched_cells(mesh, "open it")
+
+
+@pytest.mark.parallel([1, 3])
+def test_lumping_names_the_cell_also_if_the_mesh_moves_later():
+    mesh, place = pinched(gap=0.1), r"pinched cell.* near the point \(0.5, 0.25\)"
+    V = FunctionSpace(mesh, "LumpedF", 1)
+    inverse = LumpedInverse(lumped_mass(TrialFunction(V), TestFunction(V)))
+    mesh.coordinates.dat.data[:] = pinched().coordinates.dat.data_ro
+    for call in inverse.update, lambda: dx_lumped(V), lambda: lumped_mass(TrialFunction(V), TestFunction(V)):
+        with pytest.raises(ValueError, match=place):
+            call()
+    flat = pinched(where=lambda x: x < 0.3)
+    for call in dx_lumped, harmonic_forms:
+        with pytest.raises(ValueError, match="without volume near the point"):
+            call(FunctionSpace(flat, "Q", 1))
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_scalar_lumps_on_a_pinched_layer_if_all_its_points_have_a_weight():
+    mesh = pinched()
+    V, x = FunctionSpace(mesh, "Q", 1), SpatialCoordinate(mesh)
+    LumpedInverse(lumped_mass(TrialFunction(V), TestFunction(V))).solve(
+        u := Function(V), TestFunction(V) * dx
+    )
+    assert assemble(u * dx_lumped(V)) == pytest.approx(1) == assemble(2 * x[0] * dx_lumped(V))
+    V = FunctionSpace(mesh, "Q", 2)
+    with pytest.raises(ValueError, match=r"pinched cell.* near the point \(0.5, 0.25\)"):
+        LumpedInverse(lumped_mass(TrialFunction(V), TestFunction(V)))
+
+
+def test_a_corner_that_is_opened_as_the_error_says_carries_a_uniform_flow():
+    mesh = pinched(gap=1e-4 / 4)
+    W = FunctionSpace(mesh, "LumpedF", 1) * FunctionSpace(mesh, "DQ", 0)
+    (sigma, p), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
+    a = lumped_mass(sigma, tau) + (div(sigma) * v - p * div(tau)) * dx(degree=2)
+    load = -dot(tau, FacetNormal(mesh)) * ds(1)
+    solve(a == load, w, bcs=DirichletBC(W.sub(0), 0, (3, 4)), solver_parameters=LUMPED_SCHUR_PARAMETERS)
+    assert assemble(load(w)) == pytest.approx(1, rel=1e-8)
+
+
+def test_the_sides_of_a_periodic_mesh_are_not_called_empty(caplog):
+    mesh = ExtrudedMesh(PeriodicUnitIntervalMesh(4), 2)
+    V = FunctionSpace(mesh, "Q", 1)
+    assert harmonic_forms(V, essential=("on_boundary", "top", "bottom")) == []
+    assert assemble(1 * ds_lumped(V)) == pytest.approx(2)
+    assert "on_boundary" not in caplog.text
