@@ -1,6 +1,7 @@
 """Call the functions of a C file of this package on NumPy arrays."""
 
 import ctypes
+import re
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
@@ -19,6 +20,7 @@ typedef {"double complex" if complex_mode else "double"} scalar;
 typedef int{8 * IntType.itemsize}_t petsc_int;
 """
 TYPES = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+INTEGERS = {"int32_t": np.dtype(np.int32), "int64_t": np.dtype(np.int64), "petsc_int": np.dtype(IntType)}
 
 
 @cache
@@ -41,15 +43,32 @@ class Library:
     """NAME.c, where `path` is PACKAGE/NAME, compiled for this machine and kept in PyOP2's cache.
 
     Its functions return an int. They take integers as int64_t, other numbers as double, and arrays by
-    address.
+    address. The width of PETSc's integers depends on the build, so that of each array of integers is checked.
     """
 
     def __init__(self, path: str, comm: MPI.Comm) -> None:
         self._library = compilation.load(PREAMBLE + c_source(path), "c", ldargs=("-lm",), comm=comm)
+        self._path = path
 
     def __call__(self, name: str, *arguments: np.ndarray | float | None) -> int:
         """Call a function."""
+        for place, kind in integer_arrays(self._path, name).items():
+            if isinstance(array := arguments[place], np.ndarray) and array.dtype != INTEGERS[kind]:
+                raise TypeError(f"Argument {place} of {name} must hold {kind}, not {array.dtype}.")
         return getattr(self._library, name)(*map(_as_c, arguments))
+
+
+@cache
+def integer_arrays(path: str, name: str) -> dict[int, str]:
+    """Return the C type of each argument of a function that is an array of integers, by its place."""
+    # A function that a macro declares is not checked.
+    parameters = "".join(re.findall(rf"^int {name}\((.*?)\)", c_source(path), re.MULTILINE | re.DOTALL)[:1])
+    return {
+        place: kind
+        for place, parameter in enumerate(parameters.split(","))
+        for kind in INTEGERS
+        if f"{kind} *" in parameter
+    }
 
 
 def _as_c(argument: np.ndarray | float | None) -> object:

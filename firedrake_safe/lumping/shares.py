@@ -37,7 +37,7 @@ class Shares:
         )
         self._parameters, self.free = parameters, free.astype(np.int8)
         numbers = np.arange(matrices.node_set.size, dtype=np.int32)
-        self.nodes = by_cell(matrices, numbers).take(nodes, axis=1)
+        self.nodes = by_cell(matrices, numbers).take(nodes, axis=1).astype(np.int32, copy=False)
 
     @classmethod
     def of(cls, form: ufl.BaseForm, parameters: dict, free: np.ndarray) -> "Shares | None":
