@@ -6,13 +6,16 @@ Each method has a process of its own, for the growth of its peak memory. In two 
 a direct solver for the traces, and counts with the faster. On simplices the two methods have different
 errors, so the speed-up is also scaled to the mesh on which the lumped flux would be as accurate.
 
-The smooth rock has a full tensor. The rock "spe10" is layer 85 of SPE10 (Christie and Blunt), with flow along
-x. Its three-dimensional grid is a stack of shifted windows of that layer, in cells of 20 × 10 × 2 feet.
+The smooth rock has a full tensor. The rock "layer" is that of demos/rock.py, with flow along x: seeded
+channels, or the layer of SPE10 in a file. Its three-dimensional grid is a stack of shifted windows of that
+layer, in cells of 20 × 10 × 2 feet.
 
     python darcy.py                       the table
-    python darcy.py spe10 cubes 2         the rows that begin so: rock, cells, dimension, degree
+    python darcy.py layer cubes 2         the rows that begin so: rock, cells, dimension, degree
+    python darcy.py layer FILE            with the permeabilities in a file, as demos/rock.py reads it
 """
 
+import runpy
 import sys
 import time
 from pathlib import Path
@@ -24,10 +27,12 @@ from measuring import peak_megabytes, worker
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, lumped_mass
 from firedrake_safe._backend.hypre import SYMMETRIC_BOOMERAMG
 
+FILE = sys.argv[-1] if sys.argv[1:] and Path(sys.argv[-1]).is_file() else None
+WANTED = sys.argv[1 : -1 if FILE else None]
 ROWS = {
     ("smooth", "cubes"): [(1, 256, 256), (2, 128, 128), (3, 96, 96),
                           (1, 32, 32, 32), (2, 16, 16, 16), (3, 10, 10, 10)],
-    ("spe10", "cubes"): [(1, 120, 440), (2, 60, 220), (3, 60, 220),
+    ("layer", "cubes"): [(1, 120, 440), (2, 60, 220), (3, 60, 220),
                          (1, 32, 64, 16), (2, 16, 32, 8), (3, 10, 20, 5)],
     ("smooth", "simplices"): [(1, 160, 160), (2, 96, 96), (1, 18, 18, 18), (2, 12, 12, 12)],
 }  # fmt: skip
@@ -65,9 +70,9 @@ def smooth(shape, degree, counts):
     return resistance, source.interpolate(div(flux)), flux
 
 
-def spe10(shape, degree, counts):
+def layered(shape, degree, counts):
     """Return the inverse permeability."""
-    layer = np.loadtxt(Path(__file__).parents[1] / "demos" / "data" / "spe10_layer85.txt")
+    layer = runpy.run_path(Path(__file__).parents[1] / "demos" / "rock.py")["permeability"](FILE)
     sizes = np.array([20, 10, 2][: len(counts)])
     mesh = box(shape, counts, sizes * counts / max(1, counts[0] // 60))
     centres = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh))
@@ -80,7 +85,7 @@ def spe10(shape, degree, counts):
 
 def darcy(method, rock, shape, degree, counts):
     """Return the time of the first solve and of the next, the iterations, the peak memory, and the error."""
-    resistance, source, exact = (smooth if rock == "smooth" else spe10)(shape, degree, counts)
+    resistance, source, exact = (smooth if rock == "smooth" else layered)(shape, degree, counts)
     mesh, n = resistance.function_space().mesh(), len(counts)
 
     start = time.process_time()
@@ -146,5 +151,5 @@ if __name__ == "__main__":
     print("rock   cells              degree" + "  seconds  again  its    MB" * 2 + "  speed-up")
     for (rock, shape), cases in ROWS.items():
         for degree, *counts in cases:
-            if [rock, shape, str(len(counts)), str(degree)][: len(sys.argv) - 1] == sys.argv[1:]:
+            if [rock, shape, str(len(counts)), str(degree)][: len(WANTED)] == WANTED:
                 print(row(rock, shape, degree, counts), flush=True)

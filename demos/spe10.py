@@ -1,20 +1,21 @@
-"""Water and a tracer flow through real rock, whose permeability spans seven orders of magnitude.
+"""Water and a tracer flow through channels of sand, in rock whose permeability spans seven decades.
 
-The data are layer 85 of model 2 in M. A. Christie and M. J. Blunt, "Tenth SPE comparative solution project:
-a comparison of upscaling techniques" (2001). Lengths are in feet, and permeabilities in millidarcy.
+The grid is that of model 2 in M. A. Christie and M. J. Blunt, "Tenth SPE comparative solution project: a
+comparison of upscaling techniques" (2001). The rock is made from a seed, unless you give a file of that
+model: see rock.py. Lengths are in feet, and permeabilities in millidarcy.
 
-    mpiexec -n 2 python spe10.py
+    mpiexec -n 2 python spe10.py [FILE]
 """
 
-from pathlib import Path
+import sys
 
-import numpy as np
+import rock
 from drawing import draw, figure
 from firedrake import *
 
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, BoundsLimiter, lumped_mass, safe_form
 
-LAYER = np.loadtxt(Path(__file__).parent / "data" / "spe10_layer85.txt")
+LAYER = rock.permeability(sys.argv[1] if sys.argv[1:] and not sys.argv[1].startswith("-") else None)
 SIZE = (1200, 2200)
 
 
@@ -41,9 +42,9 @@ for degree, refinement in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
     (*_, along_x), (flux, permeability, along_y) = (flow(axis, refinement, degree) for axis in (0, 1))
     PETSc.Sys.Print(f"{degree:6} {refinement:11} {along_x:12.3f} {along_y:9.3f}")
 
-# An eighth of the pore volume is injected along y. The unknown is the value at the middle of a step.
+# A twelfth of the pore volume is injected along y. The unknown is the value at the middle of a step.
 mesh, porosity, steps = flux.function_space().mesh(), Constant(0.2), 100
-injected = float(porosity) * SIZE[0] * SIZE[1] / 8
+injected = float(porosity) * SIZE[0] * SIZE[1] / 12
 dt = Constant(injected / (along_y * SIZE[0] / SIZE[1]) / steps)
 V = FunctionSpace(mesh, "Q", 1)
 u, v, tracer, middle = TrialFunction(V), TestFunction(V), Function(V), Function(V)
