@@ -94,8 +94,9 @@ def _members_of_points(V: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
         }}"""
     run_code(code, "label", labels, numbers)
     sizes = V.dof_dset.layout_vec.getSizes(), scalars.dof_dset.layout_vec.getSizes()
-    # The unknowns that a restricted space leaves out come last.
-    columns = np.repeat(labels.dat.data_ro, V.block_size)[: sizes[0][0]]
+    # A restricted space gives no number to the unknowns that it leaves out.
+    columns = np.repeat(labels.dat.data_ro, V.block_size)
+    columns = columns[V.dof_dset.lgmap.indices[: len(columns)] >= 0] if V.boundary_set else columns
     csr = np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns))
     incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=V.comm).transpose()
     members = incidence.getValuesCSR()[:2]

@@ -37,7 +37,8 @@ class Elimination:
         self._schur, self._ksp, self._transposed = schur, ksp, transposed
         self.reason, self.imbalance = 0, 0.0
         self._times = transposed_product if transposed else matmul
-        self._lower, self._upper = (schur.upper, schur.lower) if transposed else (schur.lower, schur.upper)
+        self._lower: PETSc.Mat = schur.upper if transposed else schur.lower
+        self._upper: PETSc.Mat = schur.lower if transposed else schur.upper
 
     def load(self, f: PETSc.Vec, g: PETSc.Vec) -> PETSc.Vec:
         """Return g − C M⁻¹ f."""
@@ -52,7 +53,7 @@ class Elimination:
         return sigma, u
 
     def _correct(self, sigma: PETSc.Vec, u: PETSc.Vec, g: PETSc.Vec, load: PETSc.Vec) -> float:
-        """Improve both fields, and return the `imbalance`. Only that tells whether a correction has failed."""
+        """Improve both fields, and return the `imbalance`. A correction that broke down may still help."""
         ksp, tolerance = self._ksp, max(self._ksp.rtol, ROUND_OFF)
         for count in range(MOST_CORRECTIONS + 1):
             residual, size, noise = self._residual(sigma, u, g, load)
@@ -91,7 +92,9 @@ class Elimination:
         schur, (first, second) = self._schur, self._random_factors
         residual = g - self._times(self._lower, sigma)
         # With random factors nothing cancels. The g of a time step holds the offset of the pressure.
-        size = self._times(self._lower, first * sigma).norm() + (0 if has_constants(schur.space) else g.norm())
+        size = self._times(self._lower, first * sigma).norm() + (
+            0 if has_constants(schur.space) else g.norm()
+        )
         # Where nothing flows, the corrections would go on for ever.
         noise = ROUND_OFF**2 * load.norm()
         if schur.corner is not None:

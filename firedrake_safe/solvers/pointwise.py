@@ -60,7 +60,9 @@ class PointwiseComplement(Complement):
         if len(divergence.table) > 1:
             self.operator = _shell(complement, pressures, pressures)
             if corner is not None:
-                self.operator = PETSc.Mat().createComposite([self.operator, weight * corner], comm=corner.comm)
+                self.operator = PETSc.Mat().createComposite(
+                    [self.operator, weight * corner], comm=corner.comm
+                )
 
 
 class _Shell:

@@ -145,7 +145,9 @@ class LumpedSchurPC(PCBase):
         with current_solution(pc.getDM()).dat.vec_ro as values:
             return self._system.split(values)[0]
 
-    def _finish(self, pc: PETSc.PC, y: PETSc.Vec, solver: Elimination, sigma: PETSc.Vec, u: PETSc.Vec) -> None:
+    def _finish(
+        self, pc: PETSc.PC, y: PETSc.Vec, solver: Elimination, sigma: PETSc.Vec, u: PETSc.Vec
+    ) -> None:
         y.array[: sigma.local_size], y.array[sigma.local_size :] = sigma.array_r, u.array_r
         is_short = solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         if solver.reason < 0 and not is_short:
