@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_safe import safe_flux, safe_form
 from firedrake_safe._backend.reference_derivatives import reference_derivative
 from firedrake_safe.transport import remainder
-from helpers import as_scipy, crooked_mesh, l2_norm, random_function, unstructured_quadrilaterals
+from helpers import as_scipy, crooked_mesh, l2_norm, random_function, slopes, unstructured_quadrilaterals
 
 
 @pytest.fixture
@@ -223,3 +223,14 @@ def test_a_users_derivatives_are_not_taken_for_ours(cubes, degree):
     # Kernels are kept on disk under the signature, also those of earlier releases.
     reference = reference_derivative(u, (1, 0) if cubes else (1, 1), V.mesh())
     assert (reference * v * dx).signature() != (expand_derivatives(plain) * v * dx).signature()
+
+
+def test_the_derivative_of_a_fluxs_divergence_follows_the_fitting():
+    V = FunctionSpace(crooked_mesh(2, 2), "CG", 2)
+    u, diffusion = random_function(V), Function(FunctionSpace(V.mesh(), "DG", 0)).assign(0.1)
+
+    def objective():
+        return assemble(div(safe_flux(u, diffusion=diffusion, velocity=(3, 1))) * u * dx(degree=4))
+
+    taped, differences = slopes(objective, diffusion, random_function(diffusion.function_space()))
+    assert taped == pytest.approx(differences, rel=1e-6)
