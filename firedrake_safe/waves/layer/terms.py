@@ -83,7 +83,7 @@ class Layer:
             name = type(slopes.of(mass.arguments()[0])).__name__.lower()
             raise ValueError(
                 f"layer needs a stiffness of the form inner(coefficient * {name}(u), {name}(v)) * dx, with "
-                "one degree of quadrature."
+                "one degree of quadrature, and its coefficients on the mesh of u."
             )
         self._stretch_walls(self._plain("mass", mass_rest), MASS)
         if damping is not None:

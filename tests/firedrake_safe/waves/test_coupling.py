@@ -137,3 +137,9 @@ def test_a_restricted_space_steps_and_probes_like_the_whole(kind):
 def test_a_probe_of_a_component():
     W = cubical_mesh("2D").coordinates.function_space()
     assert Probe(W.sub(1), [(0.3, 0.4), (0.9, 0.1)])(W.mesh().coordinates.sub(1)) == pytest.approx([0.4, 0.1])
+
+
+def test_a_layer_on_a_periodic_mesh_draws_no_warning(caplog):
+    V = FunctionSpace(PeriodicUnitSquareMesh(5, 3, direction="y", quadrilateral=True), "Q", 1)
+    Leapfrog(*scalar_forms(V), layer=0.3).step(Function(V), Function(V), 0.01)
+    assert "is empty" not in caplog.text

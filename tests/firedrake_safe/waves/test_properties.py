@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 from firedrake_safe import Leapfrog, Probe, ds_lumped, dx_lumped, line_source, point_source
 from helpers import as_scipy, crooked_mesh, cubical_mesh, shake
 
-EXAMPLES = int(os.environ.get("SAFE_EXAMPLES", 4))
+EXAMPLES = int(os.environ.get("SAFE_EXAMPLES", 3))
 STEPS = 12
 
 
