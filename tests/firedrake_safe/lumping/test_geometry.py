@@ -93,9 +93,9 @@ def test_a_corner_that_is_opened_as_the_error_says_carries_a_uniform_flow():
     assert assemble(load(w)) == pytest.approx(1, rel=1e-8)
 
 
-def test_the_sides_of_a_periodic_mesh_are_not_called_empty(caplog):
+def test_no_subdomain_is_called_empty_on_a_periodic_mesh(caplog):
     mesh = ExtrudedMesh(PeriodicUnitIntervalMesh(4), 2)
     V = FunctionSpace(mesh, "Q", 1)
     assert harmonic_forms(V, essential=("on_boundary", "top", "bottom")) == []
     assert assemble(1 * ds_lumped(V)) == pytest.approx(2)
-    assert "on_boundary" not in caplog.text
+    assert "is empty" not in caplog.text
