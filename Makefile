@@ -16,11 +16,11 @@ test:
 	$(RUN) demo,test python3 -m pytest -n 2 --dist worksteal -m 'parallel[1]' $(TESTS)
 	$(RUN) demo,test python3 tests/lanes.py $(TESTS)
 
-# Choose some by name:  make bench BENCHMARKS="darcy maxwell"
-BENCHMARKS = reassembly first_call transport hemker rotation fronts accuracy darcy maxwell cavity growth \
-	vector_orders field_loop induction_step iterations scale hodge_laplace spacetime upwinding_cost upwinding_accuracy physical_weights
+# Choose some by name:  make bench BENCHMARKS="solvers.darcy waves.maxwell"
+BENCHMARKS = $(filter-out transport.methods transport.pn_junction_devsim, \
+	$(subst /,.,$(patsubst benchmarks/%.py,%,$(wildcard benchmarks/*/*.py))))
 bench:
-	for name in $(BENCHMARKS); do echo "== $$name"; $(RUN) demo,bench python3 benchmarks/$$name.py || exit; done
+	for name in $(BENCHMARKS); do echo "== $$name"; $(RUN) demo,bench python3 -m benchmarks.$$name || exit; done
 
 docs:
 	$(RUN) docs python3 -m sphinx -q -W --keep-going -E docs output/site

@@ -4,9 +4,9 @@ from firedrake_safe._backend import version as _version  # noqa: F401
 
 # isort: split
 from fiat_ext._checkpoints import register_checkpoints as _register_checkpoints
-from firedrake_safe._backend.alarms import register_explanations as _register_explanations
-from firedrake_safe._backend.sparsity import register_sparsity as _register_sparsity
-from firedrake_safe._backend.splitting import register_splitting as _register_splitting
+from firedrake_safe._backend.bad_coefficients import register_explanations as _register_explanations
+from firedrake_safe._backend.patches.argument_search import register_splitting as _register_splitting
+from firedrake_safe._backend.patches.sparsity import register_sparsity as _register_sparsity
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
 from firedrake_safe.lumping.boundary import ds_lumped
@@ -22,18 +22,18 @@ from firedrake_safe.solvers.options import (
     STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
 )
-from firedrake_safe.solvers.schur import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
+from firedrake_safe.solvers.schur.preconditioner import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
 from firedrake_safe.spacetime.form import spacetime_form
 from firedrake_safe.spacetime.slabs import time_slabs, time_slice
 from firedrake_safe.spacetime.solve import spacetime_solve
-from firedrake_safe.transport.boundary_flux import boundary_flux
+from firedrake_safe.transport.diagnostics.boundary_flux import boundary_flux
+from firedrake_safe.transport.diagnostics.monotonicity import check_monotone
 from firedrake_safe.transport.form import safe_flux, safe_form
-from firedrake_safe.transport.limiter import BoundsLimiter
-from firedrake_safe.transport.monotonicity import check_monotone
+from firedrake_safe.transport.limiter.bounds import BoundsLimiter
 from firedrake_safe.upwinding.prolongation import upwinded_hierarchy, upwinded_prolongation
 from firedrake_safe.upwinding.solve import upwinded_solve
 from firedrake_safe.waves.leapfrog import Leapfrog
-from firedrake_safe.waves.probes import Probe, line_source, point_source
+from firedrake_safe.waves.monitors.probes import Probe, line_source, point_source
 from firedrake_safe.weights.interpolation import weighted_interpolate
 from firedrake_safe.weights.small_cells import small_cells
 

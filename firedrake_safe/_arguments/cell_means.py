@@ -13,8 +13,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from firedrake_safe._arguments.submesh import held_fixed
-from firedrake_safe._backend.expressions import estimated_degree, lives_on, rewrite
-from firedrake_safe._backend.shape_derivatives import MovingCellVertices
+from firedrake_safe._backend.symbolic.expressions import estimated_degree, lives_on, rewrite
+from firedrake_safe._backend.symbolic.shape_derivatives import MovingCellVertices
 
 Mean = Callable[[Expr, MeshGeometry], Expr]
 POLYNOMIALS = Coefficient, ExternalOperator, Grad

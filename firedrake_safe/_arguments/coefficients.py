@@ -16,9 +16,9 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.submesh import inherited, refuse_other_mesh
-from firedrake_safe._backend.expressions import lives_on, with_finite_slopes
-from firedrake_safe._backend.external_operators import evaluated
 from firedrake_safe._backend.internals import complex_mode
+from firedrake_safe._backend.symbolic.expressions import lives_on, with_finite_slopes
+from firedrake_safe._backend.symbolic.external_operators import evaluated
 
 Coefficient: TypeAlias = Expr | float | tuple | list | np.ndarray
 # A determinant below this, relative to the trace, cannot be told from zero.
@@ -130,7 +130,7 @@ def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
         return values.interpolate(evaluated(ufl.as_vector(entries), mesh))
 
 
-def cell_values(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
+def values_at_centres(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
     """Evaluate an expression at the centre of each cell that this rank owns."""
     if isinstance(expression, Constant):
         count = FunctionSpace(mesh, "DG", 0).dof_dset.size if mesh.extruded else mesh.cell_set.size
@@ -152,12 +152,12 @@ def refuse_points(
 
 def refuse_cells(bad: np.ndarray, mesh: MeshGeometry, problem: str, remedy: str) -> None:
     """Raise the same ValueError on all ranks if any has a bad cell, with the centre of one of them."""
-    refuse_points(bad, lambda: cell_values(SpatialCoordinate(mesh), mesh), mesh, problem, remedy)
+    refuse_points(bad, lambda: values_at_centres(SpatialCoordinate(mesh), mesh), mesh, problem, remedy)
 
 
 def check_values(mesh: MeshGeometry, *, definite: bool = False, **coefficients: Expr) -> None:
     """Refuse the cell means of expressions, as `check_cell_values` does."""
-    means = {name: cell_values(cell_mean(value, mesh), mesh) for name, value in coefficients.items()}
+    means = {name: values_at_centres(cell_mean(value, mesh), mesh) for name, value in coefficients.items()}
     check_cell_values(mesh, means, definite=definite)
 
 

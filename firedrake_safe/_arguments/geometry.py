@@ -12,14 +12,14 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.coefficients import refuse_cells, refuse_points
+from firedrake_safe._backend.changes import ChangeDetector
 from firedrake_safe._backend.kernels import least_over_cells
-from firedrake_safe._backend.watch import Watch
 
 # The relative error of a coordinate that has been through a few operations.
 ROUND_OFF = 4 * np.finfo(float).eps
 
 # Many forms ask about one mesh, so the answer is kept until the mesh moves.
-_known: WeakKeyDictionary[MeshGeometry, tuple[Watch, dict[int, np.ndarray]]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[MeshGeometry, tuple[ChangeDetector, dict[int, np.ndarray]]] = WeakKeyDictionary()
 
 
 def refuse_cells_without_volume(mesh: MeshGeometry) -> None:
@@ -54,7 +54,7 @@ def refuse_pinched_cells(mesh: MeshGeometry, remedy: str) -> None:
 def _is_singular(mesh: MeshGeometry, degree: int) -> np.ndarray:
     """Say at which nodes of DG0 or CG1 the round-off in the coordinates could account for all of det J."""
     if mesh not in _known or _known[mesh][0].changed():
-        _known[mesh] = Watch(mesh.coordinates), {}
+        _known[mesh] = ChangeDetector(mesh.coordinates), {}
         _known[mesh][0].reset()
     answers = _known[mesh][1]
     if degree not in answers:

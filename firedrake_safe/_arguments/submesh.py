@@ -18,8 +18,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from firedrake_safe._backend.expressions import lives_on, rewrite
-from firedrake_safe._backend.external_operators import CellwiseOperator, evaluated
+from firedrake_safe._backend.symbolic.expressions import lives_on, rewrite
+from firedrake_safe._backend.symbolic.external_operators import CellwiseOperator, evaluated
 
 
 class FromParent(CellwiseOperator):

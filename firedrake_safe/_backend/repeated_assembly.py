@@ -11,7 +11,7 @@ from firedrake.mesh import MeshGeometry
 from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 
-from firedrake_safe._backend.external_operators import CellwiseOperator
+from firedrake_safe._backend.symbolic.external_operators import CellwiseOperator
 
 Kept = TypeVar("Kept")
 # On fewer cells, to assemble on all of them costs less than to prepare for some.

@@ -9,12 +9,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.geometry import refuse_pinched_cells
-from firedrake_safe._backend.copies import Copies
+from firedrake_safe._backend.halo import Halo
 from firedrake_safe._backend.library import Library
+from firedrake_safe.lumping.cell_blocks import CellBlocks
 from firedrake_safe.lumping.cellwise import allocate
 from firedrake_safe.lumping.measure import OPEN_THE_CORNER, check_cells, measure_of_element
 from firedrake_safe.lumping.points import Points, collocation
-from firedrake_safe.lumping.shares import Shares
 
 # Beyond this, the inverse of a block would have hardly a correct digit.
 LARGEST_CONDITION = 1e14
@@ -26,7 +26,7 @@ NOT_LUMPED, SINGULAR = 1, 2
 class BlockInverse:
     """The inverse of an operator on V that couples only the degrees of freedom of one point.
 
-    The blocks are summed from the `Shares` of the cells, or else read off from products with the operator:
+    The blocks are summed from the operator's `CellBlocks`, or else read off from products with it:
     one for each column of the largest block, which gives that column of all blocks at once. So the zeros
     between the blocks are never stored, and one more product shows that they are zeros. A block is inverted
     by the rank that owns its point.
@@ -58,10 +58,10 @@ class BlockInverse:
         self._work = np.empty(self.width**2, PETSc.ScalarType)
 
     @PETSc.Log.EventDecorator("LumpedInvert")
-    def update(self, source: Shares | PETSc.Mat, probe: np.ndarray, product: np.ndarray) -> None:
+    def update(self, source: CellBlocks | PETSc.Mat, probe: np.ndarray, product: np.ndarray) -> None:
         """Invert the blocks of an operator, which takes the values `probe` to `product`."""
         self.entries = np.empty(0)
-        entries = self._summed(source) if isinstance(source, Shares) else self._read_off(source)
+        entries = self._summed(source) if isinstance(source, CellBlocks) else self._read_off(source)
         probe, product = self.points.gather(probe), self.points.gather(product)
         finite = np.isfinite(product).all() and np.isfinite(entries.sum())
         self._require(finite, "has entries that are not finite; check its coefficient")
@@ -120,7 +120,7 @@ class BlockInverse:
             entries[rows[sizes > column] + column] = self.points.gather(y.array_r)[sizes > column]
         return entries
 
-    def _summed(self, shares: Shares) -> np.ndarray:
+    def _summed(self, shares: CellBlocks) -> np.ndarray:
         (sizes, columns, rows), (members, ghosts) = self._layout(), self.points.cells
         (fixed,) = np.nonzero(self.points.gather(shares.free) == 0)
         ones, columns[fixed] = rows[fixed] + columns[fixed], -1
@@ -129,7 +129,7 @@ class BlockInverse:
         count, lengths = self.offsets[-1], ghosts.fetch(sizes)
         firsts = np.cumsum(lengths) - lengths
         places = np.repeat(ghosts.fetch(rows) - firsts, lengths) + np.arange(lengths.sum())
-        ghost_entries = Copies(count, np.repeat(ghosts.owners, lengths), places, self._comm)
+        ghost_entries = Halo(count, np.repeat(ghosts.owners, lengths), places, self._comm)
         rows, columns = np.append(rows, count + firsts), np.append(columns, ghosts.fetch(columns))
 
         _, dofs, directions = collocation(self.points.space.finat_element)

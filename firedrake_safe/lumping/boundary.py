@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, whole_boundary
 from firedrake_safe._arguments.elements import is_cube
-from firedrake_safe._backend.quadrature import Rule, lobatto_rule, rule_of_points, split_by_rule
+from firedrake_safe._backend.symbolic.quadrature import Rule, lobatto_rule, rule_of_points, split_by_rule
 from firedrake_safe.lumping.measure import dx_lumped
 
 

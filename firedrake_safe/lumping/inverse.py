@@ -10,10 +10,10 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
-from firedrake_safe._backend.watch import Watch
+from firedrake_safe._backend.changes import ChangeDetector
 from firedrake_safe.lumping.blocks import BlockInverse
+from firedrake_safe.lumping.cell_blocks import CellBlocks
 from firedrake_safe.lumping.loads import as_integrals, assembled, copy_on_tape, reference_mass
-from firedrake_safe.lumping.shares import Shares
 from firedrake_safe.lumping.vectors import free_unknowns
 
 
@@ -43,8 +43,8 @@ class LumpedInverse:
         self._blocks = BlockInverse(self._space, "mass")
         with stop_annotating():
             self._operator = assemble(mass, bcs=self._bcs, mat_type="matfree")
-            self._shares = Shares.of(mass, {}, free_unknowns(self._space, self._bcs).array_r.real)
-        self._watch = Watch(mass)
+            self._shares = CellBlocks.of(mass, {}, free_unknowns(self._space, self._bcs).array_r.real)
+        self._changes = ChangeDetector(mass)
         self.update()
 
     @property
@@ -53,7 +53,7 @@ class LumpedInverse:
 
         As with any matrix of PETSc's, the adjoint's tape does not see products with it; use `solve` there.
         """
-        if self._watch.changed():
+        if self._changes.changed():
             self.update()
         return self._matrix
 
@@ -63,12 +63,12 @@ class LumpedInverse:
         probe = operator.createVecRight()
         probe.array[:] = np.random.default_rng(operator.comm.rank).uniform(1, 2, probe.local_size)
         # This also tells the other ranks of writes through a kept array.
-        self._watch.changed()
+        self._changes.changed()
         with stop_annotating():
             product = operator @ probe
             self._blocks.update(self._shares or operator, probe.array_r, product.array_r)
         self._matrix = self._blocks.as_matrix()
-        self._watch.reset()
+        self._changes.reset()
 
     def solve(self, u: Function, load: ufl.BaseForm) -> None:
         """Set u to the solution of ``mass == load`` that has the boundary values of `bcs`.

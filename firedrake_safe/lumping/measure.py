@@ -7,7 +7,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.elements import family_and_degree, is_cube, variants
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume, refuse_pinched_cells
-from firedrake_safe._backend.quadrature import rule_of_points
+from firedrake_safe._backend.symbolic.quadrature import rule_of_points
 
 OPEN_THE_CORNER = (
     "the lumped mass has a point there, and no value. Open the corner, for which 1e-4 of the cell's size "

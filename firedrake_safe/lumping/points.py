@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_safe._backend.copies import Copies
+from firedrake_safe._backend.halo import Halo
 from firedrake_safe._backend.kernels import NodeTable, run_code
 from firedrake_safe.lumping.cellwise import by_cell, tabulate
 
@@ -34,7 +34,7 @@ class Points:
             starts = np.arange(0, len(self.numbers) + 1, V.block_size)
         self.starts = starts[np.diff(starts, prepend=-1) > 0].astype(np.int32)
         self._size = layout.local_size
-        self._members = Copies.of_numbers(self.numbers, self._size, V.comm)
+        self._members = Halo.of_numbers(self.numbers, self._size, V.comm)
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Return the values at the members, from those at the unknowns that this rank owns."""
@@ -47,7 +47,7 @@ class Points:
         return result
 
     @cached_property
-    def cells(self) -> tuple[np.ndarray, Copies]:
+    def cells(self) -> tuple[np.ndarray, Halo]:
         """The members in each cell of this rank, and the ghosts: other ranks' members, which follow ours."""
         count = len(self.numbers)
         first = self.comm.scan(count) - count
@@ -56,7 +56,7 @@ class Points:
         ghosts, places = np.unique(members[is_ghost], return_inverse=True)
         members = (members - first).astype(np.int32, copy=False)
         members[is_ghost] = count + places
-        return members, Copies.of_numbers(ghosts, count, self.comm)
+        return members, Halo.of_numbers(ghosts, count, self.comm)
 
 
 @cache

@@ -13,8 +13,8 @@ from pyadjoint import no_annotations
 from firedrake_safe._arguments.elements import family_and_degree, variants
 from firedrake_safe._backend.hypre import SYMMETRIC_BOOMERAMG, defaults_in
 from firedrake_safe._backend.internals import get_function_space
-from firedrake_safe.solvers.complement import coupled_rows, transposed_product
 from firedrake_safe.solvers.offsets import StartsFromOffset
+from firedrake_safe.solvers.schur.complement import coupled_rows, transposed_product
 from firedrake_safe.solvers.stars import StarSmoother
 
 

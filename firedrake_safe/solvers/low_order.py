@@ -9,11 +9,11 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.assembled import posed_by_forms
-from firedrake_safe._backend.reference_derivatives import outermost_reference_derivatives
+from firedrake_safe._backend.symbolic.reference_derivatives import outermost_reference_derivatives
 from firedrake_safe.solvers.offsets import StartsFromOffset
-from firedrake_safe.transport import eafe
-from firedrake_safe.transport.cellwise import CellValues
-from firedrake_safe.transport.remainder import Remainders
+from firedrake_safe.transport.schemes import eafe
+from firedrake_safe.transport.schemes.cell_constants import CellConstants
+from firedrake_safe.transport.schemes.flux_correction import FluxCorrections
 
 
 class LowOrderPC(StartsFromOffset, P1PC):
@@ -42,10 +42,10 @@ class LowOrderPC(StartsFromOffset, P1PC):
         # In an adjoint form, it is the test function that is fitted.
         fitted = next((u for node in substitutes for u in extract_arguments(node)), coarse.arguments()[1])
         for operator in coarse.base_form_operators():
-            if isinstance(operator, Remainders):
+            if isinstance(operator, FluxCorrections):
                 first = _upwinding(fitted, *operator.cell_means())
                 substitutes[operator] = ufl.outer(ufl.unit_vector(0, operator.ufl_shape[0]), first)
-            elif isinstance(operator, CellValues):
+            elif isinstance(operator, CellConstants):
                 substitutes[operator] = ufl.as_vector([0, 1])
         return ufl.replace(coarse, substitutes)
 

@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_safe.solvers.complement import random_vector
+from firedrake_safe.solvers.schur.complement import random_vector
 
 # A constant is an offset if it leaves less than this share of the right side.
 LEFT_OVER = 0.1

@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.copies import Copies
+from firedrake_safe._backend.halo import Halo
 from firedrake_safe._backend.library import Library
 
 # So many entries of blocks are inverted at once, to spare memory.
@@ -24,7 +24,7 @@ class StarSmoother:
     def __init__(self, matrix: PETSc.Mat, firsts: np.ndarray, numbers: np.ndarray) -> None:
         comm, size = matrix.comm.tompi4py(), matrix.local_size[0]
         unknowns, members = np.unique(numbers, return_inverse=True)
-        self._copies, self._call = Copies.of_numbers(unknowns, size, comm), Library("solvers/stars", comm)
+        self._copies, self._call = Halo.of_numbers(unknowns, size, comm), Library("solvers/stars", comm)
         self._sharers = np.zeros(size)
         self._copies.send(np.ones(len(unknowns)), self._sharers)
 

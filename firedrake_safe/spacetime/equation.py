@@ -19,14 +19,14 @@ from firedrake_safe._arguments.coefficients import (
     check_values,
 )
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
-from firedrake_safe._backend.shape_derivatives import MovingCellVertices
+from firedrake_safe._backend.symbolic.shape_derivatives import MovingCellVertices
 
 # The default ε, as a part of the cell's duration. It keeps the Péclet number of time at most 2 on each edge.
 TIME_DIFFUSION = 0.5
 
 
 @dataclass(frozen=True)
-class Equation:
+class ParabolicEquation:
     """Checked coefficients on a mesh whose first `dimension` coordinates are those of space."""
 
     mesh: MeshGeometry
@@ -45,7 +45,7 @@ class Equation:
         velocity: Coefficient | None,
         reaction: Coefficient,
         source: Coefficient,
-    ) -> "Equation":
+    ) -> "ParabolicEquation":
         """Convert what a user has passed. The diffusion becomes a tensor."""
         refuse_cells_without_volume(mesh)
         flow = as_expression((0,) * dimension if velocity is None else velocity, "velocity", mesh)

@@ -8,8 +8,9 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.boundaries import boundary_vertex_indicator
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.field import Space
-from firedrake_safe.transport import equation, fitted
-from firedrake_safe.transport.peclet import LARGEST_PECLET, SCALAR_VISCOSITY, Peclet, default_cap
+from firedrake_safe.transport.equation import ConvectionDiffusion
+from firedrake_safe.transport.schemes import fitted
+from firedrake_safe.transport.schemes.peclet import LARGEST_PECLET, SCALAR_VISCOSITY, Peclet, default_cap
 
 
 class _UnitFreePeclet(Peclet):
@@ -37,7 +38,7 @@ class _UnitFreePeclet(Peclet):
 
 def fitted_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, trimmed: bool) -> Expr:
     """Return the flux for a diffusion and a velocity that have time as their last axis."""
-    data = equation.Equation.convert(
+    data = ConvectionDiffusion.convert(
         u, space, None, diffusion=diffusion, velocity=velocity, reaction=0, source=0
     )
     cap = inf if space.degree < 3 else default_cap(space)

@@ -16,13 +16,13 @@ from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures,
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import Space, check_mesh, space_of
-from firedrake_safe._backend.shape_derivatives import MovingCellVertices
-from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
+from firedrake_safe._backend.symbolic.shape_derivatives import MovingCellVertices
+from firedrake_safe.spacetime.equation import TIME_DIFFUSION, ParabolicEquation
 from firedrake_safe.spacetime.fitting import fitted_flux
-from firedrake_safe.transport.boundary_terms import outflow_form
-from firedrake_safe.transport.edge_flux import EDGE_BY_EDGE, Corners, edge_averaged, flux_tested
-from firedrake_safe.transport.schemes import FITTED_SCHEMES, SCHEMES, choose_scheme
-from firedrake_safe.transport.streamline import stabilising_flux
+from firedrake_safe.transport.boundaries.scalars import outflow_form
+from firedrake_safe.transport.schemes.choice import FITTED_SCHEMES, SCHEMES, choose_scheme
+from firedrake_safe.transport.schemes.edge_flux import EDGE_BY_EDGE, Corners, edge_averaged, flux_tested
+from firedrake_safe.transport.schemes.streamline import stabilising_flux
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE
 
 
@@ -72,7 +72,7 @@ def spacetime_form(
         raise ValueError(f"time_diffusion applies to the schemes {FITTED_SCHEMES} only; leave it out.")
     if time_diffusion is not None and not (isinstance(time_diffusion, Real) and 0 < time_diffusion < inf):
         raise ValueError(f"time_diffusion must be a positive number, not {time_diffusion!r}.")
-    equation = Equation.convert(mesh, dimension, diffusion, velocity, reaction, source)
+    equation = ParabolicEquation.convert(mesh, dimension, diffusion, velocity, reaction, source)
     outlets = [] if outflow is None else boundary_measures(outflow, "outflow", mesh)
 
     times = [MovingCellVertices(mesh)[i, dimension] for i in range(dimension + 2)]
@@ -114,7 +114,7 @@ def _check_spaces(u: Expr, v: Expr) -> Space:
     return space
 
 
-def _streamline_form(u: Expr, v: Expr, equation: Equation, streamline_time: Expr) -> ufl.Form:
+def _streamline_form(u: Expr, v: Expr, equation: ParabolicEquation, streamline_time: Expr) -> ufl.Form:
     """Treat time as one more direction of the flow, in which nothing diffuses."""
     velocity = ufl.as_vector([*equation.velocity, 1])
     flux = _with_time(equation.diffusion, 0) * ufl.grad(u) - velocity * u
@@ -123,13 +123,15 @@ def _streamline_form(u: Expr, v: Expr, equation: Equation, streamline_time: Expr
     return (ufl.dot(flux, ufl.grad(v)) + local * v) * ufl.dx
 
 
-def _fitted_form(u: Expr, v: Expr, space: Space, equation: Equation, scheme: str, epsilon: Expr) -> ufl.Form:
+def _fitted_form(
+    u: Expr, v: Expr, space: Space, equation: ParabolicEquation, scheme: str, epsilon: Expr
+) -> ufl.Form:
     diffusion, velocity = _with_time(equation.diffusion, epsilon), ufl.as_vector([*equation.velocity, 1])
     flux = fitted_flux(u, space, diffusion, velocity, trimmed=scheme == "trimmed")
     return ufl.dot(flux, ufl.grad(v)) * ufl.dx + (equation.reaction * u - equation.source) * v * ufl.dx
 
 
-def _eafe_form(u: Expr, v: Expr, space: Space, equation: Equation, time_diffusion: Expr) -> ufl.Form:
+def _eafe_form(u: Expr, v: Expr, space: Space, equation: ParabolicEquation, time_diffusion: Expr) -> ufl.Form:
     """Fit space and time each on its own.
 
     On regular meshes that is the paper's scheme. On others the paper's lets the Péclet number of time

@@ -21,14 +21,16 @@ from firedrake.functionspaceimpl import WithGeometry
 from scipy.special import exprel
 
 from firedrake_safe._arguments.cell_means import cell_mean
-from firedrake_safe._arguments.coefficients import cell_values, check_cell_values
-from firedrake_safe.spacetime.equation import TIME_DIFFUSION, Equation
+from firedrake_safe._arguments.coefficients import check_cell_values, values_at_centres
+from firedrake_safe.spacetime.equation import TIME_DIFFUSION, ParabolicEquation
 
 
 class Prisms:
     """The geometry of the cells that this rank owns, and the equation on them."""
 
-    def __init__(self, V: WithGeometry, equation: Equation, scheme: str, outlets: list[ufl.Measure]) -> None:
+    def __init__(
+        self, V: WithGeometry, equation: ParabolicEquation, scheme: str, outlets: list[ufl.Measure]
+    ) -> None:
         mesh, dimension = equation.mesh, equation.dimension
         self.equation, self.scheme, self.node_count = equation, scheme, V.node_count
         self.step = Constant(1)
@@ -113,10 +115,12 @@ class Prisms:
                 [equation.divergence(column) for column in columns]
             )
             expressions["the velocity's divergence"] = equation.divergence(equation.velocity)
-        means = {name: cell_values(cell_mean(value, mesh), mesh) for name, value in expressions.items()}
+        means = {name: values_at_centres(cell_mean(value, mesh), mesh) for name, value in expressions.items()}
         check_cell_values(mesh, means)
         if self.scheme == "streamline":
-            means["streamline time"] = cell_values(equation.streamline_time(self.step.assign(step), 1), mesh)
+            means["streamline time"] = values_at_centres(
+                equation.streamline_time(self.step.assign(step), 1), mesh
+            )
         cells = FunctionSpace(mesh, "DG", 0).cell_node_list[: len(self.nodes), 0]
         return {name: values[cells] for name, values in means.items()}
 

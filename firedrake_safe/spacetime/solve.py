@@ -15,7 +15,7 @@ from firedrake_safe._arguments.field import space_of
 from firedrake_safe._backend.linear_system import solve_system
 from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.solvers.options import EAFE_PARAMETERS
-from firedrake_safe.spacetime.equation import Equation
+from firedrake_safe.spacetime.equation import ParabolicEquation
 from firedrake_safe.spacetime.prisms import Prisms
 
 
@@ -95,7 +95,9 @@ def spacetime_solve(
         if V.comm.allreduce(not np.isfinite(solution[0].dat.data_ro).all()):
             raise ValueError("initial is not finite; give it a finite value at every vertex.")
         time.assign(instants[:2].mean())
-        equation = Equation.convert(space.mesh, space.dimension, diffusion, velocity, reaction, source)
+        equation = ParabolicEquation.convert(
+            space.mesh, space.dimension, diffusion, velocity, reaction, source
+        )
         for instant in instants[1:]:
             time.assign(instant)
             solution.append(Function(V))

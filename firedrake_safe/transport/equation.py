@@ -24,15 +24,19 @@ from firedrake_safe._arguments.coefficients import (
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._arguments.submesh import held_fixed
-from firedrake_safe._backend.alarms import Alarm
-from firedrake_safe._backend.expressions import has_time_derivative, split_in_time, with_finite_slopes
-from firedrake_safe._backend.watch import data_sources
+from firedrake_safe._backend.bad_coefficients import ExplainedNaN
+from firedrake_safe._backend.changes import data_sources
+from firedrake_safe._backend.symbolic.expressions import (
+    has_time_derivative,
+    split_in_time,
+    with_finite_slopes,
+)
 
 ON_FACETS = "in a term on facets, such as those of inflow, outflow and boundary_values"
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class ConvectionDiffusion:
     """The unknown, its space, and the coefficients. Outside the subdomain `cells` they are harmless."""
 
     u: Expr
@@ -46,7 +50,9 @@ class Equation:
     checks: list[Callable[[], None]] = field(default_factory=list)
 
     @classmethod
-    def convert(cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient) -> "Equation":
+    def convert(
+        cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient
+    ) -> "ConvectionDiffusion":
         """Convert what a user has passed, and check the values that can never change."""
         mesh, dimension = space.mesh, space.mesh.geometric_dimension
         values = {
@@ -96,7 +102,7 @@ class Equation:
         """α, b, σ and f."""
         return self.diffusion, self.velocity, self.reaction, self.source
 
-    def on_facets(self) -> "Equation":
+    def on_facets(self) -> "ConvectionDiffusion":
         """Return the equation for use on facets, where a Submesh's parent is out of a derivative's reach."""
         diffusion, velocity = (
             held_fixed(value, self.space.mesh, ON_FACETS) for value in self.coefficients[:2]
@@ -125,8 +131,8 @@ class Equation:
         return ufl.conditional(reduce(ufl.min_value, measures) >= 0, 1, self._alarm)
 
     @cached_property
-    def _alarm(self) -> Alarm:
-        return Alarm(self.check)
+    def _alarm(self) -> ExplainedNaN:
+        return ExplainedNaN(self.check)
 
 
 def _refuse_unless_finite(name: str, number: float) -> None:

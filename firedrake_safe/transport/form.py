@@ -11,9 +11,15 @@ from firedrake_safe._arguments.coefficients import Coefficient, as_shaped
 from firedrake_safe._arguments.field import space_of, species_of
 from firedrake_safe._arguments.species import scalar_for, value_for
 from firedrake_safe._arguments.submesh import held_fixed, with_parents
-from firedrake_safe.transport import schemes, vector_boundaries
-from firedrake_safe.transport.boundary_terms import boundary_parts, inflow_form, outflow_form, weak_value_form
-from firedrake_safe.transport.equation import ON_FACETS, Equation
+from firedrake_safe.transport.boundaries import vectors
+from firedrake_safe.transport.boundaries.scalars import (
+    boundary_parts,
+    inflow_form,
+    outflow_form,
+    weak_value_form,
+)
+from firedrake_safe.transport.equation import ON_FACETS, ConvectionDiffusion
+from firedrake_safe.transport.schemes import choice
 
 
 def safe_form(
@@ -95,14 +101,14 @@ def safe_form(
     space = space_of(species[0] if species else u, "u")
     if space_of(tests[0], "v") != space or v.ufl_shape != u.ufl_shape:
         raise ValueError("v must have the same mesh, family, degree and shape as u.")
-    scheme = schemes.choose_scheme(scheme, space)
-    cap = schemes.choose_cap(peclet_cap, scheme, space)
+    scheme = choice.choose_scheme(scheme, space)
+    cap = choice.choose_cap(peclet_cap, scheme, space)
     cells = subdomain_indicator(dx, "dx", space.mesh)
     parts = boundary_parts(space.mesh, outflow, inflow=inflow, boundary_values=boundary_values)
 
     form = ufl.Form([])
     for index, (equation, test) in enumerate(zip(_equations(u, cells, coefficients), tests, strict=True)):
-        form += schemes.cell_form(
+        form += choice.cell_form(
             equation, test, with_parents(dx, space.mesh, equation.coefficients), scheme, cap
         )
         for name, ds, value in parts:
@@ -142,12 +148,12 @@ def safe_flux(
     coefficients = {"diffusion": diffusion, "velocity": velocity, "reaction": reaction, "source": source}
     fluxes = []
     for equation in _equations(u, None, coefficients):
-        chosen = schemes.choose_scheme(scheme, equation.space)
-        fluxes.append(schemes.flux(equation, chosen, schemes.choose_cap(peclet_cap, chosen, equation.space)))
+        chosen = choice.choose_scheme(scheme, equation.space)
+        fluxes.append(choice.flux(equation, chosen, choice.choose_cap(peclet_cap, chosen, equation.space)))
     return ufl.as_tensor(fluxes) if species_of(u, "u") else fluxes[0]
 
 
-def _equations(u: Expr, cells: Expr | None, coefficients: dict[str, Any]) -> Iterator[Equation]:
+def _equations(u: Expr, cells: Expr | None, coefficients: dict[str, Any]) -> Iterator[ConvectionDiffusion]:
     """Yield the equation of the unknown, or that of each of its species."""
     species = species_of(u, "u")
     for index, unknown in enumerate(species or [u]):
@@ -155,21 +161,21 @@ def _equations(u: Expr, cells: Expr | None, coefficients: dict[str, Any]) -> Ite
         for name, value in coefficients.items() if species else ():
             choose = value_for if name in ("diffusion", "velocity") else scalar_for
             given[name] = choose(value, name, index, len(u))
-        yield Equation.convert(unknown, space_of(unknown, "u"), cells, **given)
+        yield ConvectionDiffusion.convert(unknown, space_of(unknown, "u"), cells, **given)
 
 
 def _boundary_form(
-    equation: Equation, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
+    equation: ConvectionDiffusion, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
 ) -> ufl.Form:
     space, equation = equation.space, equation.on_facets()
     if name == "outflow":
         if space.family != "CG":
-            vector_boundaries.warn_of_grazing_outflow(equation, ds)
+            vectors.warn_of_grazing_outflow(equation, ds)
         return outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
     value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True, inherit=True)
     value = held_fixed(value, space.mesh, ON_FACETS)
     equation.add_boundary_value(name, value, given, ds)
     if space.family != "CG":
-        term = vector_boundaries.inflow_form if name == "inflow" else vector_boundaries.weak_value_form
+        term = vectors.inflow_form if name == "inflow" else vectors.weak_value_form
         return term(equation, v, value, ds)
     return (inflow_form if name == "inflow" else weak_value_form)(equation, v, value, ds, lumped=lumped)

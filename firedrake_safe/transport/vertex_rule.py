@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.cell_means import NOT_AFFINE
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._arguments.submesh import held_fixed
-from firedrake_safe._backend.shape_derivatives import MovingCellVolume, MovingFacetArea
+from firedrake_safe._backend.symbolic.shape_derivatives import MovingCellVolume, MovingFacetArea
 
 VERTEX_QUADRATURE = {"scheme": "KMV", "degree": 1}
 

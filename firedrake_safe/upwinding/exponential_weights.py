@@ -12,8 +12,8 @@ from firedrake_safe._arguments.coefficients import (
     Coefficient,
     as_diffusion,
     as_velocity,
-    cell_values,
     check_cell_values,
+    values_at_centres,
 )
 from firedrake_safe.upwinding.complexes import Coarsening, closure, sparse, sum_over_ranks
 from firedrake_safe.upwinding.local_problems import factorised_solve
@@ -48,7 +48,7 @@ class Weights:
         """Check the user's coefficients, and take their means over the cells."""
         size = mesh.geometric_dimension
         diffusion, velocity = as_diffusion(diffusion, mesh, size), as_velocity(velocity, mesh, size)
-        alpha, b = (cell_values(cell_mean(value, mesh), mesh) for value in (diffusion, velocity))
+        alpha, b = (values_at_centres(cell_mean(value, mesh), mesh) for value in (diffusion, velocity))
         check_cell_values(mesh, {"diffusion": alpha, "velocity": b}, definite=True)
         alpha = alpha[:, None, None] * np.eye(size) if alpha.ndim == 1 else alpha
 

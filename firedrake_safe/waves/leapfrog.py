@@ -16,19 +16,19 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.spaces import check_space, space_of_matrix
 from firedrake_safe._backend.arrays import PLACE, Local, is_view
+from firedrake_safe._backend.changes import ChangeDetector, data_sources
 from firedrake_safe._backend.internals import complex_mode
+from firedrake_safe._backend.progress import with_progress
 from firedrake_safe._backend.tape import record_without_derivative
-from firedrake_safe._backend.watch import Watch, data_sources
-from firedrake_safe.waves.forcing import Boundary, source_terms
-from firedrake_safe.waves.inertia import FREE, Inertia
+from firedrake_safe.waves.forcing.terms import Boundary, source_terms
 from firedrake_safe.waves.layer.growth import CONVICTING, Growth
 from firedrake_safe.waves.layer.profile import Thickness
 from firedrake_safe.waves.layer.terms import Layer
-from firedrake_safe.waves.progress import with_progress
-from firedrake_safe.waves.recording import record_load, record_save
+from firedrake_safe.waves.mass_blocks import FREE, MassBlocks
+from firedrake_safe.waves.monitors.recording import record_load, record_save
+from firedrake_safe.waves.operators import Operators
 from firedrake_safe.waves.stability import Stability
 from firedrake_safe.waves.states import State, read_state, write_state
-from firedrake_safe.waves.system import System
 
 # The growth of a run with a layer is judged over so many times that a wave takes to cross the mesh.
 CROSSINGS = 4
@@ -104,10 +104,10 @@ class Leapfrog:
         with stop_annotating():
             self._source = source_terms(source, V, time)
             self._boundary = Boundary(self._bcs, V, time)
-            self._system = System(mass, stiffness, damping, layer)
-            self._system.update(self._boundary.kinds)
-        self._frozen, self._watches = frozen, (Watch(whole), Watch(stiffness))
-        for watch in () if frozen else self._watches:
+            self._operators = Operators(mass, stiffness, damping, layer)
+            self._operators.update(self._boundary.kinds)
+        self._frozen, self._changes = frozen, (ChangeDetector(whole), ChangeDetector(stiffness))
+        for watch in () if frozen else self._changes:
             watch.reset()
 
     def step(
@@ -130,13 +130,13 @@ class Leapfrog:
             )
         if not isinstance(count, Integral) or count < 0:
             raise ValueError(f"count must be a whole number of steps, not {count!r}.")
-        if dt <= 0 and self._system.layer is not None:
+        if dt <= 0 and self._operators.layer is not None:
             raise ValueError(f"dt must be positive if there is a layer, not {dt}.")
         if self._frozen and self._holds_fields:
             raise ValueError("frozen must be False, since mass, stiffness or damping holds u or rate.")
         # Between these steps nothing else can change.
-        is_coupled = self._holds_fields or (self._time is not None and self._watches[0].holds(self._time))
-        shown, layer = progress and self._space.comm.rank == 0, self._system.layer
+        is_coupled = self._holds_fields or (self._time is not None and self._changes[0].holds(self._time))
+        shown, layer = progress and self._space.comm.rank == 0, self._operators.layer
         for number in with_progress(count) if shown else range(count):
             with self._event:
                 if layer is not None:
@@ -150,7 +150,7 @@ class Leapfrog:
         with stop_annotating():
             self._refresh()
         if annotate_tape():
-            mass, stiffness = self._mass, self._system.stiffness_form
+            mass, stiffness = self._mass, self._operators.stiffness_form
             # A number on the tape would drop off it within a form.
             inner, outer = (dt**2, 1) if isinstance(dt, Expr) else (1, dt**2)
             correction = outer * assemble(inner * stiffness(rate, rate))
@@ -162,7 +162,7 @@ class Leapfrog:
 
         def measure() -> float:
             self._refresh()
-            return self._stability.limit(self._system.lanczos_products)
+            return self._stability.limit(self._operators.lanczos_products)
 
         name, remedy = "Leapfrog.largest_stable_step", "take float() of it for a step that stays fixed"
         return record_without_derivative(name, remedy, measure, self._mass, self._stiffness)
@@ -173,7 +173,7 @@ class Leapfrog:
         If that is cut short, `load` still finds the last state that was written whole.
         """
         self._check(u, rate, 0)
-        layer, whole = self._system.layer, self._system.whole
+        layer, whole = self._operators.layer, self._operators.whole
         with stop_annotating():
             # Firedrake cannot load a Function of a restricted space.
             fields = whole.copy_of(u), whole.copy_of(rate)
@@ -184,7 +184,7 @@ class Leapfrog:
     def load(self, file: CheckpointFile, u: Function, rate: Function, *, name: str = "leapfrog") -> None:
         """Read the last whole state that `save` wrote. The forms must be on the mesh from the file."""
         self._check(u, rate, 0)
-        layer, whole = self._system.layer, self._system.whole
+        layer, whole = self._operators.layer, self._operators.whole
         with stop_annotating():
             state = read_state(file, name, self._space.mesh(), 0 if layer is None else layer.first_terms)
             if (state.time is None, not state.memory) != (self._time is None, layer is None):
@@ -205,27 +205,27 @@ class Leapfrog:
     def _energy(self, dt: float) -> float:
         (u, rate), energy = self._locals(), 0.0
         for field, weight in (u, 1 / 2), (rate, -(dt**2) / 8):
-            product = self._system.stiffness_product(field)
+            product = self._operators.stiffness_product(field)
             energy += weight * product @ field.values[: len(product)]
         kinetic = assemble(self._mass(rate.function, rate.function)) / 2
         return float(self._space.comm.allreduce(energy) + kinetic)
 
     def _check_layer(self, layer: Layer, dt: float) -> None:
         """Stop a run that has grown, and would go on growing with no source and at rest on its boundary."""
-        (u, rate), system = self._locals(), self._system
+        (u, rate), operators = self._locals(), self._operators
         layer.check(rate)
         steps = self._growth.trial_steps(self._squares, CROSSINGS * layer.crossing / dt)
         if not steps:
             return
-        inertia, held = self._prepare(dt, refresh=False), np.flatnonzero(self._boundary.kinds != FREE)
+        blocks, held = self._prepare(dt, refresh=False), np.flatnonzero(self._boundary.kinds != FREE)
         with self._on_trial():
             u.values[held] = rate.values[held] = 0
             u.touch()
             rate.touch()
             energy, peak = self._energy(dt), 0.0
             for _ in range(steps):
-                inertia.drift(u, rate, dt / 2)
-                squares = system.finish_step(inertia, u, rate, dt, (self._boundary.driven, 0.0))
+                blocks.drift(u, rate, dt / 2)
+                squares = operators.finish_step(blocks, u, rate, dt, (self._boundary.driven, 0.0))
                 peak = max(self._space.comm.allreduce(squares), peak)
             u.touch()
             rate.touch()
@@ -242,7 +242,7 @@ class Leapfrog:
     @contextmanager
     def _on_trial(self) -> Iterator[None]:
         """Take back the steps that are made meanwhile."""
-        (u, rate), layer = self._locals(), self._system.layer
+        (u, rate), layer = self._locals(), self._operators.layer
         start = None if self._time is None else float(self._time)
         try:
             with (
@@ -265,7 +265,7 @@ class Leapfrog:
 
     def _step(self, dt: float, refresh: bool, middle: np.ndarray | None) -> None:
         """Take one step. If the forms hold the rate, they see `middle` in its place."""
-        (u, rate), system = self._locals(), self._system
+        (u, rate), operators = self._locals(), self._operators
         clock = None if self._time is None else self._time.dat.data
         start = 0.0 if clock is None else float(clock[0])
 
@@ -278,9 +278,9 @@ class Leapfrog:
             set_time(1 / 2)
             if self._holds_fields:
                 with u.holding(u.values + dt / 2 * rate.values), rate.holding(middle):
-                    inertia = self._prepare(dt, refresh)
+                    blocks = self._prepare(dt, refresh)
             else:
-                inertia = self._prepare(dt, refresh)
+                blocks = self._prepare(dt, refresh)
             boundary, driven = self._boundary, None
             if boundary.is_moving:
                 set_time(0)
@@ -292,7 +292,7 @@ class Leapfrog:
                 u.values[boundary.driven], rate.values[boundary.driven] = before
                 driven = boundary.driven, (after[1] - before[1]) / (dt or 1)
             u.values[boundary.walls] = rate.values[boundary.walls] = 0
-            inertia.drift(u, rate, dt / 2)
+            blocks.drift(u, rate, dt / 2)
             drifted = True
             u.touch()
             rate.touch()
@@ -303,12 +303,12 @@ class Leapfrog:
                     self._add_source()
         except Exception:
             set_time(0)
-            system.force.values[:] = 0
+            operators.force.values[:] = 0
             if drifted:
-                inertia.drift(u, rate, -dt / 2)
+                blocks.drift(u, rate, -dt / 2)
                 u.touch()
             raise
-        self._squares = system.finish_step(inertia, u, rate, dt, driven)
+        self._squares = operators.finish_step(blocks, u, rate, dt, driven)
         if driven is not None:
             u.values[boundary.driven], rate.values[boundary.driven] = after
         u.touch()
@@ -319,20 +319,20 @@ class Leapfrog:
         if not isfinite(self._squares):
             raise ValueError("rate is not finite after this step; check the values of u, rate and source.")
 
-    def _prepare(self, dt: float, refresh: bool) -> Inertia:
+    def _prepare(self, dt: float, refresh: bool) -> MassBlocks:
         """Read the coefficients if asked to, refuse a step that is not stable, and return its blocks."""
         if refresh:
             self._refresh()
-        self._stability.check(self._system.lanczos_products, abs(dt), self._squares)
-        return self._system.inertia(dt)
+        self._stability.check(self._operators.lanczos_products, abs(dt), self._squares)
+        return self._operators.blocks(dt)
 
     def _add_source(self) -> None:
         for term in self._source:
-            term.add_to(self._system.force.values, -1)
+            term.add_to(self._operators.force.values, -1)
 
     def _refresh(self) -> None:
         """Follow the coefficients, the mesh and the conditions."""
-        changed = not self._frozen and self._watches[0].changed()
+        changed = not self._frozen and self._changes[0].changed()
         if outdated := self._boundary.is_outdated():
             self._boundary = Boundary(self._bcs, self._space, self._time)
         if changed or outdated:
@@ -340,8 +340,8 @@ class Leapfrog:
             self._boundary.forget()
             for term in self._source:
                 term.forget()
-            self._system.update(self._boundary.kinds, not self._frozen and self._watches[1].changed())
-            for watch in () if self._frozen else self._watches:
+            self._operators.update(self._boundary.kinds, not self._frozen and self._changes[1].changed())
+            for watch in () if self._frozen else self._changes:
                 watch.reset()
 
     def _locals(self) -> tuple[Local, Local]:
@@ -359,8 +359,8 @@ class Leapfrog:
             if u.dat is rate.dat:
                 raise ValueError("u and rate must be two different Functions.")
             self._fields = Local(u), Local(rate)
-            self._holds_fields = self._watches[0].holds(u, rate)
-            self._holds_rate = self._watches[0].holds(rate) or any(term.holds(rate) for term in self._source)
+            self._holds_fields = self._changes[0].holds(u, rate)
+            self._holds_rate = self._changes[0].holds(rate) or any(term.holds(rate) for term in self._source)
         number: Any = dt
         if isinstance(dt, Constant) or (isinstance(dt, Function) and dt.ufl_element().family() == "Real"):
             number = dt if number.ufl_shape else number.dat.data_ro[0]

@@ -9,7 +9,7 @@ from pyadjoint import continue_annotation, pause_annotation
 from firedrake_safe import boundary_flux, safe_form
 from helpers import run_script
 
-# In A/cm² at 0.2, 0.3, …, 0.8 V, from DEVSIM 2.12.0: benchmarks/pn_junction_devsim.py.
+# In A/cm² at 0.2, 0.3, …, 0.8 V, from DEVSIM 2.12.0: benchmarks/transport/pn_junction_devsim.py.
 DEVSIM = [8.562374e-09, 4.098950e-07, 1.961124e-05, 9.381700e-04, 4.478732e-02, 1.962951e00, 2.877193e01]
 
 

@@ -24,8 +24,8 @@ from mpi4py import MPI
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
 from firedrake_safe._backend.arrays import nodes_of_cells
-from firedrake_safe._backend.quadrature import Rule, rule_space
-from firedrake_safe.waves.matrix_free.cells import by_cell
+from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
+from firedrake_safe.waves.matrix_free.cells import values_by_cell
 
 Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
 # σ grows with this power of the depth, so far that a wave at the angle θ returns with REFLECTION^cos θ.
@@ -82,9 +82,9 @@ class Profile:
     def stretched_axes(self, rule: Rule) -> np.ndarray:
         """Say for each cell and axis whether σ is positive at a point of a rule."""
         rates = ufl.as_vector(self.rates)
-        largest = by_cell(Function(rule_space(self._mesh, rule, rates.ufl_shape)).interpolate(rates)).max(
-            axis=1
-        )
+        largest = values_by_cell(
+            Function(rule_space(self._mesh, rule, rates.ufl_shape)).interpolate(rates)
+        ).max(axis=1)
         # Round-off may put the last points of the cells beside the layer into it.
         return largest > 1e-20 * self._mesh.comm.allreduce(largest.max(initial=0), MPI.MAX)
 

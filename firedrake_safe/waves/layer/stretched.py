@@ -13,8 +13,15 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._backend.arrays import Local, nodes_of_cells
 from firedrake_safe._backend.library import c_source
-from firedrake_safe._backend.quadrature import Rule, rule_space
-from firedrake_safe.waves.matrix_free.cells import LANES, WEIGH, Cells, by_cell, in_lanes, point_weights
+from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
+from firedrake_safe.waves.matrix_free.cells import (
+    LANES,
+    WEIGH,
+    Cells,
+    in_lanes,
+    point_weights,
+    values_by_cell,
+)
 from firedrake_safe.waves.matrix_free.shapes import Shapes
 
 # The roles of a term: it acts on u, or on its first or second derivative in time.
@@ -100,7 +107,7 @@ class Stretched:
         places, order = self._places()
         width = self._axes + self._states // self._points
         fits = saved.ufl_shape == (self._points * width,)
-        rows = by_cell(saved)[self.cells].reshape(-1, self._points, width) if fits else np.nan * places
+        rows = values_by_cell(saved)[self.cells].reshape(-1, self._points, width) if fits else np.nan * places
         size = np.ptp(bounding_box(self._mesh), axis=0).max()
         if not self._mesh.comm.allreduce(
             fits and np.allclose(rows[..., : self._axes], places, 0, 1e-9 * size), MPI.LAND
@@ -128,7 +135,7 @@ class Stretched:
         return self._memory.transpose(0, 2, 1).reshape(-1, self._states)[: len(self.cells)]
 
     def _at_points(self, expression: Expr) -> np.ndarray:
-        return by_cell(
+        return values_by_cell(
             Function(rule_space(self._mesh, self._rule, expression.ufl_shape)).interpolate(expression)
         )
 

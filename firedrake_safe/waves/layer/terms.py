@@ -19,7 +19,7 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._backend.arrays import Local, nodes_of_cells
-from firedrake_safe._backend.quadrature import split_by_rule
+from firedrake_safe._backend.symbolic.quadrature import split_by_rule
 from firedrake_safe.lumping.boundary import ds_lumped
 from firedrake_safe.lumping.measure import dx_lumped
 from firedrake_safe.waves.layer.media import Medium, check_medium

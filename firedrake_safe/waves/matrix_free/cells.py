@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
 from firedrake_safe._backend.library import c_function, c_source
-from firedrake_safe._backend.quadrature import Rule, rule_space
+from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.lumping.cellwise import tabulate
 from firedrake_safe.lumping.points import scalar_nodes
 from firedrake_safe.waves.matrix_free.contractions import Program
@@ -67,10 +67,10 @@ def point_weights(form: ufl.Form, rule: Rule, shapes: Shapes, basis: Expr) -> np
     entries = TestFunction(space)
     pick = (lambda vector: vector) if test.ufl_shape else (lambda vector: vector[0])
     columns = ({test: pick(basis * entries[:, j]), trial: pick(basis[:, j])} for j in range(size))
-    return by_cell(assemble(sum(ufl.replace(form, column) for column in columns)))[:, points]
+    return values_by_cell(assemble(sum(ufl.replace(form, column) for column in columns)))[:, points]
 
 
-def by_cell(function: Function) -> np.ndarray:
+def values_by_cell(function: Function) -> np.ndarray:
     """Return the values of a discontinuous Function or Cofunction, by cell and node."""
     V, values = function.function_space(), function.dat.data_ro
     nodes = nodes_of_cells(V)

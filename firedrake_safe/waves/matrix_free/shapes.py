@@ -17,7 +17,7 @@ from numpy.polynomial.legendre import legder, legvander
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.elements import is_cube
-from firedrake_safe._backend.quadrature import Rule, line_rules
+from firedrake_safe._backend.symbolic.quadrature import Rule, line_rules
 from firedrake_safe.waves.matrix_free.contractions import Array, Program
 
 DERIVATIVES = {"identity": ufl.grad, "covariant Piola": ufl.curl, "contravariant Piola": ufl.div}

@@ -16,8 +16,8 @@ from ufl.classes import CoefficientDerivative
 
 from firedrake_safe._arguments.coefficients import refuse_cells
 from firedrake_safe._backend.arrays import Local
-from firedrake_safe._backend.quadrature import Rule, line_rules, split_by_rule
-from firedrake_safe.solvers.complement import random_vector, transposed_product
+from firedrake_safe._backend.symbolic.quadrature import Rule, line_rules, split_by_rule
+from firedrake_safe.solvers.schur.complement import random_vector, transposed_product
 from firedrake_safe.waves.matrix_free.cells import LANES, WEIGH, Cells, in_lanes, is_pointwise, point_weights
 from firedrake_safe.waves.matrix_free.shapes import Shapes, has_shapes, legendre
 from firedrake_safe.waves.restriction import Unrestricted

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from firedrake import *
 
-from benchmarks.hodge_laplace import box, errors_and_iterations
+from benchmarks.hodge.hodge_laplace import box, errors_and_iterations
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, coderivative, dx_lumped, harmonic_forms
 from helpers import crooked_mesh, cubical_mesh, grid_without, l2_norm, rates, shake
 

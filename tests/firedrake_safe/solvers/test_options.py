@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from firedrake import *
 
-from benchmarks import induction_step
-from benchmarks.iterations import FLOWS, iteration_counts, unit_box
+from benchmarks.solvers import induction_step
+from benchmarks.solvers.iterations import FLOWS, iteration_counts, unit_box
 from firedrake_safe import (
     EAFE_PARAMETERS,
     HIGH_ORDER_PARAMETERS,

@@ -8,7 +8,7 @@ from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional
 
 import firedrake_safe
-from benchmarks.iterations import iteration_counts, unit_box
+from benchmarks.solvers.iterations import iteration_counts, unit_box
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, coderivative, harmonic_forms, lumped_mass, safe_form
 from helpers import crooked_mesh, l2_norm, recording
 

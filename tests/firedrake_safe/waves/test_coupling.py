@@ -6,8 +6,8 @@ from firedrake import *
 from scipy.integrate import solve_ivp
 
 from firedrake_safe import Leapfrog, Probe, dx_lumped, line_source, point_source
-from firedrake_safe.waves.amplitudes import Amplitude
-from firedrake_safe.waves.signals import time_derivative
+from firedrake_safe.waves.forcing.amplitudes import Amplitude
+from firedrake_safe.waves.forcing.signals import time_derivative
 from helpers import as_scipy, cubical_mesh, random_function, rates
 
 

@@ -1,0 +1,59 @@
+"""The share of each cell in the blocks of a lumped mass."""
+
+import numpy as np
+import ufl
+from finat.ufl import BrokenElement, TensorElement
+from firedrake import FunctionSpace, TestFunction, assemble
+
+from firedrake_safe.lumping.cellwise import by_cell
+from firedrake_safe.lumping.points import scalar_nodes
+
+
+class CellBlocks:
+    """A lumped form on "LumpedE" or "LumpedF" at each point of each cell, as an n × n matrix.
+
+    At its own point a shape function is the Piola map of a known vector, so none need be evaluated.
+
+    Attributes
+    ----------
+    free
+        0 at the unknowns that an essential condition fixes, and 1 at the others.
+    nodes
+        Which of the matrices belongs to each point of each cell of this rank.
+    """
+
+    def __init__(self, form: ufl.Form, parameters: dict, free: np.ndarray) -> None:
+        test, trial = form.arguments()
+        V, mesh = test.function_space(), form.ufl_domain()
+        if V.ufl_element().mapping() == "covariant Piola":
+            piola = ufl.JacobianInverse(mesh).T
+        else:
+            piola = ufl.Jacobian(mesh) / ufl.JacobianDeterminant(mesh)
+        (scalars, nodes), n = scalar_nodes(V), mesh.topological_dimension
+        matrices = FunctionSpace(mesh, TensorElement(BrokenElement(scalars.ufl_element()), shape=(n, n)))
+        entries = TestFunction(matrices)
+        self._form = sum(
+            ufl.replace(form, {test: piola * entries[:, j], trial: piola[:, j]}) for j in range(n)
+        )
+        self._parameters, self.free = parameters, free.astype(np.int8)
+        numbers = np.arange(matrices.node_set.size, dtype=np.int32)
+        self.nodes = by_cell(matrices, numbers).take(nodes, axis=1).astype(np.int32, copy=False)
+
+    @classmethod
+    def of(cls, form: ufl.BaseForm, parameters: dict, free: np.ndarray) -> "CellBlocks | None":
+        """Return the shares, if the form consists of integrals over the cells of such a space."""
+        if not isinstance(form, ufl.Form) or form.base_form_operators():
+            return None
+        V = form.arguments()[0].function_space()
+        fits = (
+            {integral.integral_type() for integral in form.integrals()} == {"cell"}
+            and len(ufl.domain.extract_domains(form)) == 1
+            and V.ufl_element().family() in ("QtildeE", "QtildeF", "LumpedE", "LumpedF")
+            and V.block_size == 1
+            and not V.boundary_set
+        )
+        return cls(form, parameters, free) if fits else None
+
+    def evaluate(self) -> np.ndarray:
+        """Return the matrices for the present coefficients."""
+        return assemble(self._form, form_compiler_parameters=self._parameters).dat.data_ro

@@ -1,0 +1,1 @@
+"""Eliminate a lumped field, and solve for the other."""

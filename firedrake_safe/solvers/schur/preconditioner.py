@@ -1,0 +1,163 @@
+"""A preconditioner that eliminates a lumped field exactly."""
+
+import warnings
+
+from firedrake import PCBase
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+
+from firedrake_safe._backend.internals import current_solution, get_function_space
+from firedrake_safe.lumping.blocks import BlockInverse
+from firedrake_safe.solvers.schur.block_matrix import BlockMatrix
+from firedrake_safe.solvers.schur.complement import Complement
+from firedrake_safe.solvers.schur.divergence import Divergence
+from firedrake_safe.solvers.schur.elimination import Elimination
+from firedrake_safe.solvers.schur.multigrid import schur_solver, wants_entries
+from firedrake_safe.solvers.schur.nullspaces import Balance
+from firedrake_safe.solvers.schur.pointwise import PointwiseComplement
+from firedrake_safe.solvers.schur.subcells import Subcells
+
+# The whole solver for Darcy flow, and for the Hodge-Laplace problem of every form degree.
+LUMPED_SCHUR_PARAMETERS = {
+    "mat_type": "matfree",
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": "firedrake_safe.LumpedSchurPC",
+    "lumped_ksp_rtol": 1e-10,
+}
+DIRECT = 'For very thin cells, or terms of very different sizes, set "lumped_pc_type" to "lu".'
+BROKE_DOWN = (
+    "The solve with the Schur complement of LumpedSchurPC broke down. Check that the coefficients are "
+    "positive and the load is finite. If the problem has a null space, such as harmonic_forms or the "
+    f"pressure in a closed compartment, pass it as nullspace. {DIRECT}"
+)
+CUT_SHORT = f"LumpedSchurPC has not solved its Schur complement in {{}} iterations. {DIRECT}"
+UNBALANCED = (
+    "LumpedSchurPC cannot balance the second equation: {:.1e} of its terms is left over, as the Schur "
+    f"complement is nearly singular. If the problem has a null space, pass it as nullspace. {DIRECT} If that "
+    "fails too, lessen the contrast of the coefficients."
+)
+
+
+class LumpedSchurPC(PCBase):
+    """Solve a system of two fields whose first block is lumped, by way of its Schur complement.
+
+    For the matrix [[M, B], [C, D]] it inverts M block by block, and with the sparse S = D − C M⁻¹ B
+    takes the steps
+
+        S u = g − C M⁻¹ f,    σ = M⁻¹ (f − B u).
+
+    It repeats them for the imbalance g − C σ − D u, until that is under 1000 times the tolerance for S, as a
+    share of the flow through the cells. So with ``"ksp_type": "preonly"`` this is the whole solver. Choose
+    it by ``"pc_type": "python", "pc_python_type": "firedrake_safe.LumpedSchurPC"``. The `mat_type` may be
+    "matfree", which is the fastest, "nest" or "aij". The equations may have either sign.
+
+    The options of the solver for S have the prefix ``lumped_``. By default it is CG, or GMRES if S is
+    not symmetric, to a relative tolerance of 1e-10. The preconditioner for Darcy flow is BoomerAMG, above
+    degree 1 on a cell-centred matrix of subcells. For the other Hodge-Laplace problems it is a smoother, and
+    BoomerAMG on coarse spaces of the lowest order.
+    """
+
+    prefix = "lumped_"
+
+    @no_annotations
+    def initialize(self, pc: PETSc.PC) -> None:
+        """Find the blocks, and build the solver."""
+        W = get_function_space(pc.getDM())
+        if len(W) != 2:
+            raise ValueError(
+                "LumpedSchurPC needs a mixed space of two fields, the first with dx_lumped, but got "
+                f"{len(W)}. Of more fields, give it two through a fieldsplit."
+            )
+        self._system = BlockMatrix(W, pc.getOperators()[1])
+        fluxes, pressures = (V.collapse() for V in W)
+        self._blocks = BlockInverse(fluxes, "The first block of LumpedSchurPC")
+        self._divergence = Divergence(self._blocks.points, pressures) if Divergence.suits(*W) else None
+        self._subcells: Subcells | None = None
+        self.update(pc)
+
+    @no_annotations
+    @PETSc.Log.EventDecorator("LumpedSchurSetUp")
+    def update(self, pc: PETSc.PC) -> None:
+        """Form the Schur complement from the present operator, unless its coefficients are the same."""
+        if (operator := pc.getOperators()[1]) != self._system.operator:
+            self._system = BlockMatrix(self._system.space, operator)
+        watch, prefix = self._system.watch, pc.getOptionsPrefix() or ""
+        if watch and not watch.changed() and hasattr(self, "ksp"):
+            return
+        self.destroy(pc)
+        self._schur = self._eliminate(prefix + self.prefix)
+        self._is_whole_solver = PETSc.Options(prefix).getString("ksp_type", "") in ("preonly", "none")
+        self._balance = Balance(self._system, self._schur)
+        self.ksp = schur_solver(self._schur, prefix + self.prefix)
+        self.ksp.incrementTabLevel(1, parent=pc)
+        self._forward, self._backward = (Elimination(self._schur, self.ksp, way) for way in (False, True))
+        if watch:
+            watch.reset()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the system for the right side x."""
+        f, g = self._system.split(x)
+        load = self._forward.load(f, g)
+        if self._is_whole_solver:
+            self._balance.check(load, g, lambda: self._present_flux(pc))
+        self._finish(pc, y, self._forward, *self._forward.solve(f, g, load))
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the transposed system."""
+        f, g = self._system.split(x)
+        self._finish(pc, y, self._backward, *self._backward.solve(f, g, self._backward.load(f, g)))
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the inverse of the first block, and the solver of the Schur complement."""
+        super().view(pc, viewer)
+        if viewer is None or viewer.getType() != PETSc.Viewer.Type.ASCII or not self.initialized:
+            return
+        viewer.printfASCII(
+            f"First block inverted exactly: {self._schur.inverse.getSize()[0]} rows, in blocks of up to "
+            f"{self._blocks.width}\nSolver of the Schur complement:\n"
+        )
+        self.ksp.view(viewer)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        """Free the inner solver."""
+        if hasattr(self, "ksp"):
+            self.ksp.destroy()
+            del self.ksp, self._schur, self._balance, self._forward, self._backward
+
+    def _eliminate(self, prefix: str) -> Complement:
+        system, blocks, divergence = self._system, self._blocks, self._divergence
+        products = system.products()
+        blocks.update(system.mass(), products.first, products.mass)
+        if (
+            not divergence
+            or (len(divergence.table) > 1 and wants_entries(prefix))
+            or not divergence.fit(products)
+        ):
+            return Complement(system, blocks.as_matrix(), products)
+        corner = system.corner(products)
+        del products
+        if not (self._subcells and self._subcells.is_current()):
+            self._subcells = Subcells(divergence, blocks)
+        return PointwiseComplement(divergence, blocks, self._subcells, corner)
+
+    def _present_flux(self, pc: PETSc.PC) -> PETSc.Vec:
+        with current_solution(pc.getDM()).dat.vec_ro as values:
+            return self._system.split(values)[0]
+
+    def _finish(
+        self, pc: PETSc.PC, y: PETSc.Vec, solver: Elimination, sigma: PETSc.Vec, u: PETSc.Vec
+    ) -> None:
+        y.array[: sigma.local_size], y.array[sigma.local_size :] = sigma.array_r, u.array_r
+        is_short = solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if solver.reason < 0 and not is_short:
+            complaint = BROKE_DOWN
+        # An outer Krylov method makes up for a solve that was cut short; "preonly" would accept it.
+        elif self._is_whole_solver and is_short:
+            complaint = CUT_SHORT.format(self.ksp.getIterationNumber())
+        elif self._is_whole_solver and solver.imbalance:
+            complaint = UNBALANCED.format(solver.imbalance)
+        else:
+            return
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+        warnings.warn(complaint, stacklevel=1)

@@ -1,0 +1,1 @@
+"""The terms of open boundaries and of weakly imposed values."""

@@ -1,0 +1,1 @@
+"""Read boundary fluxes and monotonicity from a form."""

@@ -1,0 +1,1 @@
+"""Bring a solution within bounds."""

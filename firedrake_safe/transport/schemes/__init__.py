@@ -1,0 +1,1 @@
+"""The fluxes and the terms over cells, one scheme a file."""

@@ -1,0 +1,179 @@
+"""The edge-averaged flux of degree 1 on any product of simplices, in plain UFL.
+
+From J. Xu and L. Zikatanov, "A monotone finite element scheme for convection-diffusion equations" (1999).
+Each factor of the cell carries the flux of Scharfetter and Gummel on its edges. The diffusion that couples
+two factors, which a right prism or a box does not have, is Galerkin's.
+"""
+
+from functools import partial
+
+import ufl
+from ufl.core.expr import Expr
+
+from firedrake_safe._arguments.cell_means import cell_mean, unrolled_cell_mean
+from firedrake_safe._arguments.coefficients import SINGULAR_BELOW
+from firedrake_safe._arguments.field import Space
+from firedrake_safe._arguments.geometry import refuse_pinched_cells
+from firedrake_safe._backend.symbolic.expressions import flushed, is_gradient
+from firedrake_safe.transport.equation import ConvectionDiffusion
+from firedrake_safe.transport.schemes.edge_flux import (
+    EDGE_BY_EDGE,
+    Corners,
+    EdgeFluxes,
+    edge_averaged,
+    edge_flux,
+    flux_tested,
+    flux_vector,
+    reference_gradient,
+    unit_edge,
+)
+from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE, lumped_in_cells
+
+# The cosine of a right angle in a mesh file.
+RIGHT_ANGLE = 1e-10
+
+
+def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
+    """Return (J(u), ∇v), and (σu − f, v) lumped."""
+    u, space, mesh = equation.u, equation.space, equation.space.mesh
+    diffusion, velocity = equation.diffusion, equation.velocity
+    equation.checks.append(partial(refuse_pinched_cells, mesh, "use scheme='streamline' on this mesh"))
+    equation.checks[-1]()
+    edges = dx(metadata=EDGE_BY_EDGE, **VERTEX_QUADRATURE)
+    if space.is_affine:
+        corners = Corners.at_vertices(u, space, space.factors[0])
+        fluxes = _simplex_fluxes(corners, space, cell_mean(diffusion, mesh), cell_mean(velocity, mesh))
+    elif space.on_simplices:
+        fluxes = _simplex_fluxes(Corners.extrapolated(u, space, space.factors[0]), space, diffusion, velocity)
+        edges = dx if dx.metadata() else dx(degree=2 * mesh.ufl_coordinate_element().degree())
+    else:
+        fluxes = _product_fluxes(u, space, cell_mean(diffusion, mesh), velocity, averaged=True)
+    weight = 1 if space.is_affine else lumped_in_cells(ufl.sign(ufl.CellVolume(mesh)), space, space.factors)
+    local = equation.local_form(weight * v, dx(**VERTEX_QUADRATURE))
+    return equation.guard() * flux_tested(fluxes, v, space) * edges + local
+
+
+def flux(equation: ConvectionDiffusion) -> Expr:
+    """Return the flux for use under any measure."""
+    u, space, diffusion, velocity = equation.u, equation.space, equation.diffusion, equation.velocity
+    if space.is_affine:
+        diffusion, velocity = (unrolled_cell_mean(value, space.mesh) for value in (diffusion, velocity))
+    guard = equation.guard(diffusion)
+    if space.on_simplices:
+        return guard * simplex_flux(u, space, diffusion, velocity)
+    return guard * flux_vector(_product_fluxes(u, space, diffusion, velocity, averaged=False), space)
+
+
+def simplex_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr) -> Expr:
+    """Return the edge-averaged α∇u − b u, for the values of α and b at the point."""
+    corners = Corners.extrapolated(u, space, space.factors[0])
+    return flux_vector(_simplex_fluxes(corners, space, diffusion, velocity), space)
+
+
+def _product_fluxes(u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, averaged: bool) -> EdgeFluxes:
+    """Return the flux that is fitted in each factor through the point. At a vertex those are faces or edges.
+
+    If `averaged`, each has its own mean velocity, such that vertex quadrature of the flux of u = 1 against ∇v
+    gives −∫ b·∇v exactly.
+    """
+    jacobian, inverse = ufl.Jacobian(space.mesh), ufl.JacobianInverse(space.mesh)
+    if space.is_immersed and not diffusion.ufl_shape and is_gradient(velocity):
+        # The drop of the potential along each edge keeps its equilibrium, however skew the cell.
+        drops = ufl.dot(velocity, jacobian)
+        along = [
+            edge_flux(diffusion, drops[i], Corners.extrapolated(u, space, [i])) for (i,) in space.factors
+        ]
+        components = inverse * inverse.T * ufl.as_vector(along)
+        return [(value, unit_edge(axis, space)) for axis, value in enumerate(components)]
+
+    metric, slopes = inverse * diffusion * inverse.T, reference_gradient(u, space)
+    fluxes: EdgeFluxes = []
+    for axes in space.factors:
+        others = [factor for factor in space.factors if factor != axes]
+        drifts = [ufl.dot(inverse[axis, :], velocity) for axis in axes]
+        if averaged:
+            drifts = [lumped_in_cells(drift, space, others) for drift in drifts]
+        if len(axes) == 1:
+            corners = (Corners.at_vertices if averaged else Corners.extrapolated)(u, space, axes)
+            fluxes.append(
+                (edge_flux(metric[axes[0], axes[0]], drifts[0], corners), unit_edge(axes[0], space))
+            )
+        else:
+            carried = sum(drift * jacobian[:, axis] for drift, axis in zip(drifts, axes, strict=True))
+            fluxes += _simplex_fluxes(Corners.extrapolated(u, space, axes), space, diffusion, carried)
+            if averaged and not space.is_curved:
+                fluxes += _lost_digits(u, space, axes, diffusion, carried)
+        for axis in axes:
+            across = sum(_coupling(metric, axis, j) * slopes[j] for factor in others for j in factor)
+            fluxes.append((across, unit_edge(axis, space)))
+    return fluxes
+
+
+def _coupling(metric: Expr, i: int, j: int) -> Expr:
+    """Return the diffusion between two axes. Its round-off at a right angle would swamp a low density."""
+    return flushed(metric[i, j], metric[i, j] ** 2 <= RIGHT_ANGLE**2 * metric[i, i] * metric[j, j])
+
+
+def _lost_digits(u: Expr, space: Space, axes: list[int], diffusion: Expr, velocity: Expr) -> EdgeFluxes:
+    """Return terms that add up to zero, but take the round-off out of the upwind values in a right prism.
+
+    A slanted prism has other weights at each corner, so the corners cannot simply bring their own values.
+    """
+    exact, rounded = Corners.at_vertices(u, space, axes), Corners.extrapolated(u, space, axes)
+    misses = [one - other for one, other in zip(exact.values, rounded.values, strict=True)]
+    tangents = ufl.as_matrix([list(ufl.Jacobian(space.mesh)[:, axis]) for axis in axes])
+    within = ufl.inv(tangents * tangents.T) * tangents
+    corners = Corners(axes, misses, [ufl.zero()] * len(misses))
+    return _simplex_fluxes(corners, space, diffusion, velocity, [within[i, :] for i in range(len(axes))])
+
+
+def _simplex_fluxes(
+    corners: Corners, space: Space, diffusion: Expr, velocity: Expr, gradients: list[Expr] | None = None
+) -> EdgeFluxes:
+    """Return the flux of one simplex, which sees the coefficients in the span of its gradients."""
+    identity, axes = ufl.Identity(space.mesh.geometric_dimension), corners.axes
+    gradients = gradients or [ufl.JacobianInverse(space.mesh)[axis, :] for axis in axes]
+    frame = identity if len(axes) == space.mesh.geometric_dimension else _orthonormal(gradients)
+    if not diffusion.ufl_shape:
+        drift = velocity if space.on_simplices else frame.T * (frame * velocity)
+        return edge_averaged(corners, space, identity, diffusion, drift, gradients)
+    symmetric = ufl.sym(diffusion)
+    exponent, rest = split_velocity(frame * symmetric * frame.T, frame * velocity)
+    slope = sum(rise * gradient for rise, gradient in zip(corners.rises[1:], gradients, strict=True))
+    rotated = ufl.skew(diffusion) * slope
+    return [
+        *edge_averaged(corners, space, symmetric, ufl.as_ufl(1), frame.T * exponent, gradients),
+        *edge_averaged(corners, space, identity, ufl.zero(), frame.T * rest, gradients),
+        *((ufl.dot(g, rotated), unit_edge(axis, space)) for axis, g in zip(axes, gradients, strict=True)),
+    ]
+
+
+def split_velocity(tensor: Expr, velocity: Expr) -> tuple[Expr, Expr]:
+    """Return θ and b − αθ, for a symmetric α. Here θ = α⁻¹b, or the best multiple of αb if α is singular.
+
+    No diffusion balances the rest, so it is to be upwinded.
+    """
+    size, trace = len(velocity), ufl.tr(tensor)
+    trace = ufl.conditional(trace > 0, trace, 1)
+    unit = tensor / trace
+    regular = ufl.det(unit) > SINGULAR_BELOW
+    solved = ufl.inv(ufl.conditional(regular, unit, ufl.Identity(size))) * velocity
+    once = unit * velocity
+    twice = unit * once
+    # The second term keeps round-off in αb from being taken for a direction.
+    square = ufl.dot(twice, twice) + SINGULAR_BELOW * ufl.dot(velocity, velocity)
+    factor = ufl.dot(once, once) / ufl.conditional(square > 0, square, 1)
+    return (
+        ufl.conditional(regular, solved, factor * once) / trace,
+        ufl.conditional(regular, ufl.zero(size), velocity - factor * twice),
+    )
+
+
+def _orthonormal(vectors: list[Expr]) -> Expr:
+    """Return an orthonormal basis of the vectors' span, as rows."""
+    rows: list[Expr] = []
+    for vector in vectors:
+        for row in rows:
+            vector = vector - ufl.dot(row, vector) * row
+        rows.append(vector / ufl.sqrt(ufl.dot(vector, vector)))
+    return ufl.as_matrix([list(row) for row in rows])

@@ -1,0 +1,1 @@
+"""What drives a wave: sources, and values on the boundary."""

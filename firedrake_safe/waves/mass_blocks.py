@@ -1,0 +1,223 @@
+"""Turn a force into a change of the rate, block by block.
+
+With A = M + Δt/2 C and the force g = K u − f, the centred step is A Δu' = −Δt (g + C u'). In each block this
+is Δu' = −Δt X g − R u', where X inverts A with rows of the identity for the fixed unknowns, and R = Δt X C.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_safe._arguments.coefficients import refuse_cells
+from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
+from firedrake_safe._backend.halo import Halo
+from firedrake_safe._backend.library import c_function, c_source
+
+FREE, WALL, DRIVEN = 0, 1, 2
+# So many entries of blocks are worked on at once, to spare memory.
+SLICE = 2**17
+# Differences between two inverses of the same block, as a share of its diagonal.
+ROUND_OFF = 1e-13
+FAULTS = (
+    (
+        "mass is not symmetric",
+        "leapfrog steps then conserve no energy and may grow at any step size. Use a symmetric coefficient "
+        "in inner(coefficient * u, v) * dx_lumped(V): lumped_mass is not symmetric on distorted cells",
+    ),
+    ("mass is not positive definite", "check the sign of its coefficient"),
+    ("damping is negative", "it would make the fields grow; check the sign of its coefficient"),
+)
+
+
+class MassBlocks:
+    """The blocks X and R, in the order in which their forces are complete.
+
+    Parameters
+    ----------
+    V
+        The space.
+    inverse, damped
+        M⁻¹, and A⁻¹ if it differs, with all the entries of their blocks and without conditions.
+    kinds
+        FREE, WALL or DRIVEN, for each unknown that this rank owns.
+    stages, last
+        For each of them the stage after which its force is complete, and the last stage.
+    direction
+        The sign of Δt.
+    """
+
+    @PETSc.Log.EventDecorator("LumpedInertia")
+    def __init__(
+        self,
+        V: WithGeometry,
+        inverse: PETSc.Mat,
+        damped: PETSc.Mat | None,
+        kinds: np.ndarray,
+        stages: np.ndarray,
+        last: int,
+        direction: float = 1,
+    ) -> None:
+        self._kick = c_function(c_source("waves/mass_blocks"), "kick", "pidppp", V.comm)
+        self._drift = c_function(c_source("waves/mass_blocks"), "drift", "idpp", V.comm)
+        self._size, (first, end) = len(kinds), inverse.getOwnershipRange()
+        numbers, blocks = _blocks(inverse)
+        all_kinds = Halo.of_numbers(numbers, self._size, V.comm).fetch(kinds) if V.comm.size > 1 else kinds
+        others = repeat((None, None)) if damped is None else _blocks(damped)[1]
+
+        groups, rim, faults = defaultdict(list), [], np.zeros((len(FAULTS), len(kinds)), dtype=bool)
+        for (members, inverses), (_, others_inverses) in zip(blocks, others, strict=False):
+            owned, kind = (numbers[members] >= first) & (numbers[members] < end), all_kinds[members]
+            local = np.where(owned, numbers[members] - first, -1).astype(PLACE)
+            x, r, lossy, bad = _step_blocks(inverses, others_inverses, kind, direction)
+            for fault, blamed in zip(faults, bad, strict=True):
+                fault[local[owned & blamed[:, None]]] = True
+            # A block with members on several ranks is worked on by each of them, in a copy.
+            apart = ~owned.all(axis=1) | (kind == DRIVEN).any(axis=1)
+            size, plain = members.shape[1], ~lossy & ~apart
+            groups[size, True].append((local[plain], x[plain][:, *np.tril_indices(size)]))
+            groups[size, False].append(
+                (local[lossy & ~apart], np.hstack([x[lossy & ~apart], r[lossy & ~apart]]))
+            )
+            rim.append((numbers[members[apart]], np.hstack([x[apart], r[apart]])))
+        _refuse(V, faults)
+
+        self._kept: list[np.ndarray] = []
+        runs: list[list[tuple]] = [[] for _ in range(last + 1)]
+        while groups:
+            (size, is_plain), parts = groups.popitem()
+            local, entries = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+            stage = stages[local].max(axis=1, initial=0)
+            order = np.argsort(stage, kind="stable")
+            bounds = np.searchsorted(stage[order], np.arange(last + 2))
+            local, entries = local[order], entries[order]
+            for todo, start, stop in zip(runs, bounds, bounds[1:], strict=False):
+                todo.append(self._run(is_plain, local[start:stop], entries[start:stop]))
+        self._stages = [self._table(todo) for todo in runs]
+        self._prepare_rim(rim, inverse, V.comm)
+
+    def drift(self, u: Local, rate: Local, time: float) -> None:
+        """Add time × rate to u."""
+        self._drift(self._size, time, u.address, rate.address)
+
+    def kick(self, stage: int, u: Local, rate: Local, force: Local, dt: float) -> float:
+        """Change the rate by the blocks of a stage, add Δt/2 of it to u, and clear their force.
+
+        Return the sum of the squares of the new rate. The last stage is collective, and a DRIVEN unknown
+        must have −Δu'/Δt as its force by then.
+        """
+        squares = self._kick(*self._stages[stage], dt, u.address, rate.address, force.address)
+        if stage == len(self._stages) - 1 and self._copies is not None:
+            _, rates, forces = self._buffer
+            self._copies.fetch(rate.values, rates)
+            self._copies.fetch(force.values, forces)
+            squares += self._kick(*self._rim, dt, *self._addresses)
+            rate.values[self._mine] = after = rates[self._places]
+            u.values[self._mine] += dt / 2 * after
+            force.values[self._mine] = 0
+        return squares
+
+    def _prepare_rim(
+        self, rim: list[tuple[np.ndarray, np.ndarray]], matrix: PETSc.Mat, comm: MPI.Comm
+    ) -> None:
+        numbers = np.concatenate([np.zeros(0, dtype=int), *(members.ravel() for members, _ in rim)])
+        self._copies = Halo.of_numbers(numbers, self._size, comm) if comm.allreduce(len(numbers)) else None
+        self._buffer = np.zeros((3, len(numbers)))
+        self._addresses = [row.ctypes.data for row in self._buffer]
+        local = numbers - matrix.getOwnershipRange()[0]
+        self._places = np.flatnonzero((local >= 0) & (local < self._size))
+        self._mine = local[self._places]
+        starts = np.cumsum([0, *(members.size for members, _ in rim)])
+        self._rim = self._table(
+            [
+                self._run(
+                    False,
+                    np.arange(start, start + members.size, dtype=PLACE).reshape(members.shape),
+                    entries,
+                )
+                for start, (members, entries) in zip(starts, rim, strict=False)
+            ]
+        )
+
+    def _run(self, is_plain: bool, members: np.ndarray, entries: np.ndarray) -> tuple:
+        """Return the fields of the C struct Run."""
+        self._kept += [members := np.ascontiguousarray(members), entries := np.ascontiguousarray(entries)]
+        return members.shape[1], is_plain, len(members), members.ctypes.data, entries.ctypes.data
+
+    def _table(self, runs: list[tuple]) -> tuple[int, int]:
+        self._kept.append(table := np.array([run for run in runs if run[2]], dtype=np.int64))
+        return table.ctypes.data, len(table)
+
+
+def _blocks(matrix: PETSc.Mat) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, np.ndarray]]]:
+    """Return the global numbers in the blocks that have a row on this rank, and those blocks in batches.
+
+    A batch has the members of blocks of one size, as places among the numbers, and their entries.
+    """
+    starts, columns, entries = matrix.getValuesCSR()
+    numbers = np.arange(len(starts) - 1, dtype=PETSc.IntType)
+    if matrix.comm.size > 1:
+        numbers = np.unique(columns)
+        (whole,) = matrix.createSubMatrices(*[PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)] * 2)
+        starts, columns, entries = whole.getValuesCSR()
+        whole.destroy()
+    leaders = np.flatnonzero(columns[starts[:-1]] == np.arange(len(numbers)))
+    sizes = np.diff(starts)[leaders]
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for size in np.unique(sizes).tolist():
+            rows = leaders[sizes == size]
+            for batch in np.array_split(rows, 1 + len(rows) * size**2 // SLICE):
+                members = columns[starts[batch, None] + np.arange(size)]
+                yield members, entries[starts[members][:, :, None] + np.arange(size)]
+
+    return numbers, batches()
+
+
+def _step_blocks(
+    inverses: np.ndarray, damped: np.ndarray | None, kinds: np.ndarray, direction: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return X and R from M⁻¹ and A⁻¹, which blocks have an R, and which have each of the FAULTS."""
+    bad, identity = np.zeros((len(FAULTS), len(inverses)), dtype=bool), np.eye(kinds.shape[1])
+    roots = np.sqrt(np.abs(np.einsum("bii->bi", inverses)))
+    scales = roots[:, :, None] * roots[:, None]
+    bad[0] = (np.abs(inverses - inverses.swapaxes(1, 2)) > 1e-9 * scales).any(axis=(1, 2))
+    bad[1] = _is_indefinite(inverses)
+    x, r, lossy = inverses, np.zeros_like(inverses), np.zeros(len(inverses), dtype=bool)
+    if damped is not None and not bad.any():
+        lossy = (np.abs(damped - inverses) > ROUND_OFF * scales).any(axis=(1, 2))
+        whole = np.linalg.inv(damped[lossy])
+        r[lossy] = losses = 2 * (whole - np.linalg.inv(inverses[lossy]))
+        slack = 1e-9 * np.abs(whole) * identity
+        bad[2, lossy] = _is_indefinite(direction * (losses + losses.swapaxes(1, 2)) + slack)
+        x[lossy] = damped[lossy]
+    if not bad.any():
+        held = (kinds != FREE).any(axis=1)
+        x[held] = np.linalg.inv(np.where((kinds[held] != FREE)[:, :, None], identity, np.linalg.inv(x[held])))
+        moves = kinds[held] != WALL
+        x[held] *= moves[:, :, None] & moves[:, None]
+        r[lossy] = x[lossy] @ (r[lossy] * (kinds[lossy] == FREE)[:, :, None])
+    return x, r, lossy, bad
+
+
+def _is_indefinite(blocks: np.ndarray) -> np.ndarray:
+    try:
+        np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(blocks)[:, 0] <= 0
+    return np.zeros(len(blocks), dtype=bool)
+
+
+def _refuse(V: WithGeometry, faults: np.ndarray) -> None:
+    for blamed, (problem, remedy) in zip(faults, FAULTS, strict=True):
+        if V.comm.allreduce(bool(blamed.any()), MPI.LOR):
+            marks = Local(Function(V))
+            marks.values[: len(blamed)] = blamed
+            marks.fill_halo()
+            cells = marks.values.reshape(-1, V.block_size).any(axis=1)[nodes_of_cells(V)].any(axis=1)
+            refuse_cells(cells, V.mesh(), problem, remedy)

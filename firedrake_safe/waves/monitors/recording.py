@@ -1,0 +1,81 @@
+"""What `firedrake.adjoint` records of probes, and of states that pass through a file."""
+
+from collections.abc import Callable
+from os.path import realpath
+from typing import Any
+
+import numpy as np
+from firedrake import CheckpointFile, Cofunction, Function
+from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape
+
+from firedrake_safe._backend.tape import record_without_derivative
+from firedrake_safe.waves.monitors.readings import as_readings
+
+FIXED_POINTS = "its points and its mesh must not depend on the control"
+
+
+def record_values(
+    values: np.ndarray, u: Function, evaluate: Callable, transposed: Callable[[np.ndarray], Cofunction]
+) -> Any:
+    """Record that values = evaluate(u), which is linear in u, and return them as they are on the tape."""
+    mesh = u.function_space().mesh()
+    # A shape derivative has to pass through this number, and stops there.
+    gate = record_without_derivative("Probe", FIXED_POINTS, lambda: 0.0, mesh)
+    block, numbers = _Evaluation(evaluate, transposed), list(map(AdjFloat, values.flat))
+    for dependency in (u, gate, mesh):
+        block.add_dependency(dependency)
+    get_working_tape().add_block(block)
+    for number in numbers:
+        block.add_output(number.block_variable)
+    return as_readings(numbers, values.shape)
+
+
+class _Evaluation(Block):
+    def __init__(self, evaluate: Callable, transposed: Callable[[np.ndarray], Cofunction]) -> None:
+        super().__init__()
+        self._evaluate, self._transposed = evaluate, transposed
+
+    def prepare_recompute_component(self, inputs: list, outputs: list) -> np.ndarray:
+        return self._evaluate(inputs[0]).ravel()
+
+    def recompute_component(self, inputs: list, output: Any, index: int, values: np.ndarray) -> AdjFloat:
+        return AdjFloat(values[index])
+
+    def prepare_evaluate_tlm(self, inputs: list, tangents: list, outputs: list) -> np.ndarray | None:
+        return None if tangents[0] is None else self._evaluate(tangents[0]).ravel()
+
+    def evaluate_tlm_component(
+        self, inputs: list, tangents: list, output: Any, index: int, values: Any
+    ) -> Any:
+        return None if values is None else AdjFloat(values[index])
+
+    def evaluate_adj_component(self, inputs: list, weights: list, variable: Any, index: int, *_: Any) -> Any:
+        if index == 0:
+            return self._transposed(np.array([weight or 0.0 for weight in weights], dtype=float))
+        return 1.0 if index == 1 else None
+
+    def evaluate_hessian_component(self, inputs: list, weights: list, first_order: list, *others: Any) -> Any:
+        return self.evaluate_adj_component(inputs, weights, *others)
+
+
+def record_save(file: CheckpointFile, name: str, *fields: Function) -> None:
+    """Keep copies on the tape, through which a derivative can pass to a later `record_load`."""
+    for field in fields if annotate_tape() else ():
+        Function(field.function_space()).assign(field, ad_block_tag=_tag(file, name))
+
+
+def record_load(file: CheckpointFile, name: str, fields: tuple, loaded: tuple) -> None:
+    """Set the fields to those that were loaded, which are constants unless this tape has seen them saved."""
+    blocks = get_working_tape().get_blocks(tag=_tag(file, name)) if annotate_tape() else []
+    saved = [block.get_outputs()[0].output for block in blocks[-len(fields) :]]
+    if any(copy.function_space() != fields[0].function_space() for copy in saved):
+        raise NotImplementedError(
+            "firedrake.adjoint cannot record Leapfrog.load of a state that it has seen saved from another "
+            "mesh; load it within stop_annotating() if it is to count as a constant."
+        )
+    for field, source in zip(fields, saved or loaded, strict=True):
+        field.assign(source)
+
+
+def _tag(file: CheckpointFile, name: str) -> str:
+    return f"Leapfrog.save of {name} in {realpath(file.filename)}"
