@@ -13,8 +13,8 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from firedrake_safe._backend.arrays import nodes_of_cells
 from firedrake_safe._backend.internals import boundary_markers
+from firedrake_safe._backend.layout import nodes_of_cells
 
 BoundaryIds = int | str | Iterable[int | str]
 Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None

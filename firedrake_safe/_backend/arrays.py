@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 from firedrake import Function
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyop2 import op2
+
+from firedrake_safe._backend.layout import owned_size
 
 # A place among the values on one rank, in C an int32_t. PETSc's global numbers may need 64 bits, but a step
 # would take longer to read those.
@@ -68,31 +69,6 @@ class Local:
             self.values[self._owned :] = 0
 
 
-def owned_size(V: WithGeometry) -> int:
-    """Return the number of values that a Function in V has on this rank, without the halo."""
-    return int(V.node_set.size) * V.block_size
-
-
-def left_out(V: WithGeometry) -> np.ndarray:
-    """Say for each of those values whether it is on the boundary set of a restricted space."""
-    if not V.boundary_set:
-        return np.zeros(owned_size(V), dtype=bool)
-    return np.repeat(V.dof_dset.lgmap.block_indices[: V.node_set.size] < 0, V.block_size)
-
-
 def is_view(function: Function) -> bool:
     """Say whether a Function is a component of a vector, with gaps between its values."""
     return isinstance(function.dat, op2.DatView)
-
-
-def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
-    """Return the local numbers of the nodes in each cell of this rank, or also its halo, column by column."""
-    mesh, table = V.mesh(), V.cell_node_map()
-    nodes = table.values_with_halo if halo else table.values
-    if not mesh.extruded:
-        return nodes
-    count = mesh.layers - 1
-    layers = np.arange(count, dtype=nodes.dtype)[:, None]
-    if mesh.extruded_periodic and table.offset_quotient is not None:
-        layers = (layers + table.offset_quotient) % count - table.offset_quotient % count
-    return (nodes[:, None] + layers * table.offset).reshape(-1, table.arity)

@@ -1,23 +1,39 @@
-"""Fetch entries of a distributed array, and send them back."""
+"""Exchange the entries of a distributed array that other ranks have copies of."""
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
 class Halo:
-    """Entries on this rank that are copies of entries of an array on any rank: a PETSc star forest."""
+    """Entries on this rank that are copies of entries on any rank: a PETSc star forest.
+
+    The array has `size` entries on this rank. Each copy has the rank of its owner, and its place there.
+    """
 
     def __init__(self, size: int, owners: np.ndarray, places: np.ndarray, comm: MPI.Comm) -> None:
-        self.owners, self._forest = owners, PETSc.SF().create(comm)
+        self.size, self.owners, self._is_shared = size, owners, comm.size > 1
+        self._forest = PETSc.SF().create(comm)
         self._forest.setGraph(size, None, np.column_stack([owners, places]).astype(PETSc.IntType))
 
     @classmethod
     def of_numbers(cls, numbers: np.ndarray, size: int, comm: MPI.Comm) -> "Halo":
-        """Copy the entries with these global numbers, of an array that has `size` on this rank."""
+        """Copy the entries with these global numbers."""
         firsts = np.cumsum([0, *comm.allgather(size)], dtype=numbers.dtype)
         owners = (np.searchsorted(firsts, numbers, side="right") - 1).astype(np.int32)
         return cls(size, owners, numbers - firsts[owners], comm)
+
+    @classmethod
+    def of_space(cls, V: WithGeometry, width: int | None = None) -> "Halo":
+        """Copy what Firedrake does, for so many values at each node; by default, those of a Function."""
+        width, size = width or V.block_size, V.node_set.size
+        originals = np.empty((V.node_set.total_size - size, 2), dtype=PETSc.IntType)
+        if V.comm.size > 1:
+            _, nodes, remote = V.dof_dset.halo.sf.getGraph()
+            originals[nodes - size] = remote
+        places = width * originals[:, 1:] + np.arange(width)
+        return cls(width * size, np.repeat(originals[:, 0], width), places.ravel(), V.comm)
 
     def fetch(self, originals: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
         """Return the copies."""
@@ -32,3 +48,18 @@ class Halo:
         arguments = MPI.Datatype.fromcode(copies.dtype.char), copies, originals, operation
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
+
+    def extended(self, originals: np.ndarray) -> np.ndarray:
+        """Return the originals, followed by the copies."""
+        return np.concatenate([originals, self.fetch(originals)])
+
+    def fill(self, array: np.ndarray) -> None:
+        """Renew the copies in such an extended array. They must all be of other ranks' entries."""
+        if self._is_shared:
+            self.fetch(array[: self.size], array[self.size :])
+
+    def empty(self, array: np.ndarray) -> None:
+        """Add the copies in such an extended array to their originals, and leave zeros."""
+        if self._is_shared:
+            self.send(array[self.size :], array[: self.size])
+            array[self.size :] = 0

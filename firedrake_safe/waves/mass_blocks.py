@@ -15,8 +15,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
+from firedrake_safe._backend.arrays import PLACE, Local
 from firedrake_safe._backend.halo import Halo
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.library import c_function, c_source
 
 FREE, WALL, DRIVEN = 0, 1, 2

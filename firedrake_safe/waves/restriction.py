@@ -10,7 +10,7 @@ from firedrake import Argument, Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.arrays import nodes_of_cells, owned_size
+from firedrake_safe._backend.layout import nodes_of_cells, owned_size
 
 
 class Unrestricted:

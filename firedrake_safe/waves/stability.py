@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy.linalg import eigvalsh_tridiagonal
 
-from firedrake_safe._backend.arrays import owned_size
+from firedrake_safe._backend.layout import owned_size
 from firedrake_safe.lumping.vectors import noise
 from firedrake_safe.waves.restriction import Unrestricted
 

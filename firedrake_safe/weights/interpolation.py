@@ -13,7 +13,7 @@ from firedrake_safe._arguments.coefficients import Coefficient, as_expression, r
 from firedrake_safe._arguments.elements import family_and_degree, is_split
 from firedrake_safe._arguments.field import FAMILIES, Space, check_mesh
 from firedrake_safe._backend import internals
-from firedrake_safe._backend.kernels import run_on_cells
+from firedrake_safe._backend.c.on_cells import run_on_cells
 from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.weights.interpolation_tables import SAMPLE_DEGREES, build_tables
 
@@ -74,7 +74,7 @@ def weighted_interpolate(
     result = Function(V)
     fiat_element = create_element(element).fiat_equivalent
     tables = build_tables(fiat_element, space.family, space.degree, tuple(map(tuple, points)))
-    run_on_cells("weights/interpolation", tables, result, samples)
+    run_on_cells("weights/interpolation.c", tables, result, samples)
     return result
 
 

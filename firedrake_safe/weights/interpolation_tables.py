@@ -19,7 +19,7 @@ from numpy.polynomial.legendre import leggauss
 from fiat_ext.forms import exponents, minors
 from fiat_ext.simplex import FormSpace, chart
 from fiat_ext.weighted import components_of_proxy
-from firedrake_safe._backend.kernels import Tables
+from firedrake_safe._backend.c.on_cells import Tables
 
 SAMPLE_DEGREES = {1: 16, 2: 12, 3: 10}
 MOST_POINTS = 80

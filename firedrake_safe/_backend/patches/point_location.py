@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import VertexOnlyMesh
 from firedrake.mesh import MeshGeometry, VertexOnlyMeshMissingPointsError
 
-from firedrake_safe._backend.arrays import nodes_of_cells
+from firedrake_safe._backend.layout import nodes_of_cells
 
 # A point may lie outside the mesh by this share of a cell.
 TOLERANCE = 1e-6

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_safe._backend.arrays import nodes_of_cells
+from firedrake_safe._backend.layout import nodes_of_cells
 
 
 class NodeGraph:

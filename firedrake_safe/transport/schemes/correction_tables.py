@@ -22,7 +22,7 @@ import numpy as np
 
 from fiat_ext.forms import Axes, Forms, components, exponents, minors, wedge_table
 from fiat_ext.simplex import FormSpace, chart, geometric_basis, simplex_quadrature
-from firedrake_safe._backend.kernels import Tables
+from firedrake_safe._backend.c.on_cells import Tables
 
 SHIFT = 4.0
 VECTOR_LENGTH = 8

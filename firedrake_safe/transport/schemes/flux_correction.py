@@ -13,7 +13,7 @@ from fiat_ext.simplex import FormSpace
 from firedrake_safe._arguments.coefficients import check_cell_values, evaluate_on_cells
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._backend import internals
-from firedrake_safe._backend.kernels import Tables, run_on_cells
+from firedrake_safe._backend.c.on_cells import Tables, run_on_cells
 from firedrake_safe._backend.symbolic.external_operators import CellwiseOperator
 from firedrake_safe.transport.schemes.cell_constants import as_operand
 from firedrake_safe.transport.schemes.correction_tables import build_tables
@@ -80,7 +80,9 @@ class FluxCorrections(CellwiseOperator):
             mesh, {"diffusion": diffusion, "velocity": velocity, "velocity / diffusion": peclet}
         )
         sizes = {**recipe.tables.sizes, "DERIVATIVE": recipe.derivative}
-        run_on_cells("transport/schemes/flux_correction", recipe.tables._replace(sizes=sizes), result, inputs)
+        run_on_cells(
+            "transport/schemes/flux_correction.c", recipe.tables._replace(sizes=sizes), result, inputs
+        )
 
     def differentiate(self, variation: Expr) -> Expr:
         """Return the change of the remainders for a change of the operand."""

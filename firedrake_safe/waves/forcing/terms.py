@@ -12,9 +12,9 @@ from mpi4py import MPI
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
-from firedrake_safe._backend.arrays import left_out, owned_size
 from firedrake_safe._backend.changes import ChangeDetector
 from firedrake_safe._backend.internals import condition_state, get_assembler, prescribed_value
+from firedrake_safe._backend.layout import left_out, owned_size
 from firedrake_safe._backend.symbolic.quadrature import split_by_rule
 from firedrake_safe.waves.forcing.amplitudes import Amplitude
 from firedrake_safe.waves.forcing.signals import ONE, depends_on, separate, time_derivative

@@ -12,7 +12,8 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.layout import nodes_of_cells
 
 # Tensors that differ by this share are the same, but for round-off and the rule of quadrature.
 TOLERANCE = 1e-6

@@ -23,7 +23,7 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
-from firedrake_safe._backend.arrays import nodes_of_cells
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.waves.matrix_free.cells import values_by_cell
 

@@ -11,7 +11,8 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
-from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.library import c_source
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.waves.matrix_free.cells import (

@@ -18,7 +18,8 @@ from ufl.classes import Product, Sum
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
-from firedrake_safe._backend.arrays import Local, nodes_of_cells
+from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.symbolic.quadrature import split_by_rule
 from firedrake_safe.lumping.boundary import ds_lumped
 from firedrake_safe.lumping.measure import dx_lumped

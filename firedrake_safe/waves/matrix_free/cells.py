@@ -11,7 +11,8 @@ from ufl.algorithms import extract_arguments
 from ufl.classes import Argument, CellAvg, Derivative, FacetAvg
 from ufl.core.expr import Expr
 
-from firedrake_safe._backend.arrays import PLACE, Local, nodes_of_cells
+from firedrake_safe._backend.arrays import PLACE, Local
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.library import c_function, c_source
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.lumping.cellwise import tabulate

@@ -1,0 +1,1 @@
+"""Call the C files of this package: on arrays, or on the cells of a mesh."""

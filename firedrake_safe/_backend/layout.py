@@ -1,0 +1,57 @@
+"""How the nodes of a space lie on the ranks and in the cells. No other package asks PyOP2 for that."""
+
+import numpy as np
+from firedrake import Cofunction, Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
+
+
+def count_cells(mesh: MeshGeometry) -> int:
+    """Return the number of cells that this rank owns."""
+    return int(mesh.cell_set.size) * (int(mesh.layers) - 1 if mesh.extruded else 1)
+
+
+def count_nodes(V: WithGeometry, halo: bool = False) -> int:
+    """Return the number of nodes that this rank owns, or also those of its halo, which come after them."""
+    return int(V.node_set.total_size if halo else V.node_set.size)
+
+
+def vector_layout(V: WithGeometry) -> PETSc.Vec:
+    """Return a vector with the sizes and the ownership of those on V. Duplicate it to use its values."""
+    return V.dof_dset.layout_vec
+
+
+def global_numbers(V: WithGeometry) -> np.ndarray:
+    """Return the row in a matrix of each value on this rank and in its halo."""
+    return V.dof_dset.lgmap.indices
+
+
+def with_halo(function: Function | Cofunction) -> np.ndarray:
+    """Return the values on this rank and in its halo, to be read."""
+    return function.dat.data_ro_with_halos
+
+
+def owned_size(V: WithGeometry) -> int:
+    """Return the number of values that a Function in V has on this rank, without the halo."""
+    return int(V.node_set.size) * V.block_size
+
+
+def left_out(V: WithGeometry) -> np.ndarray:
+    """Say for each of those values whether it is on the boundary set of a restricted space."""
+    if not V.boundary_set:
+        return np.zeros(owned_size(V), dtype=bool)
+    return np.repeat(V.dof_dset.lgmap.block_indices[: V.node_set.size] < 0, V.block_size)
+
+
+def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
+    """Return the local numbers of the nodes in each cell of this rank, or also its halo, column by column."""
+    mesh, table = V.mesh(), V.cell_node_map()
+    nodes = table.values_with_halo if halo else table.values
+    if not mesh.extruded:
+        return nodes
+    count = mesh.layers - 1
+    layers = np.arange(count, dtype=nodes.dtype)[:, None]
+    if mesh.extruded_periodic and table.offset_quotient is not None:
+        layers = (layers + table.offset_quotient) % count - table.offset_quotient % count
+    return (nodes[:, None] + layers * table.offset).reshape(-1, table.arity)
