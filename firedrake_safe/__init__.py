@@ -4,9 +4,9 @@ from firedrake_safe._backend import version as _version  # noqa: F401
 
 # isort: split
 from fiat_ext._checkpoints import register_checkpoints as _register_checkpoints
-from firedrake_safe._backend.bad_coefficients import register_explanations as _register_explanations
-from firedrake_safe._backend.patches.argument_search import register_splitting as _register_splitting
-from firedrake_safe._backend.patches.sparsity import register_sparsity as _register_sparsity
+from firedrake_safe._backend.patches import argument_search as _argument_search  # noqa: F401
+from firedrake_safe._backend.patches import shape_refusal as _shape_refusal  # noqa: F401
+from firedrake_safe._backend.patches import sparsity as _sparsity  # noqa: F401
 from firedrake_safe.hodge.coderivative import coderivative
 from firedrake_safe.hodge.harmonic_forms import harmonic_forms
 from firedrake_safe.lumping.boundary import ds_lumped
@@ -74,6 +74,3 @@ __all__ = [
 ]
 
 _register_checkpoints()
-_register_explanations()
-_register_sparsity()
-_register_splitting()

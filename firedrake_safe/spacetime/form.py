@@ -4,22 +4,26 @@ From R. E. Bank, P. S. Vassilevski and L. T. Zikatanov, "Arbitrary dimension con
 schemes for space-time discretizations" (2017).
 """
 
+from collections.abc import Mapping
 from functools import reduce
 from math import inf
 from numbers import Real
+from typing import Any
 
 import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
 
-from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
+from firedrake_safe._arguments.boundaries import BoundaryIds, bounding_box
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import Space, check_mesh, space_of
 from firedrake_safe._backend.symbolic.shape_derivatives import MovingCellVertices
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, ParabolicEquation
 from firedrake_safe.spacetime.fitting import fitted_flux
+from firedrake_safe.transport.boundaries.conditions import boundary_form, boundary_parts
 from firedrake_safe.transport.boundaries.scalars import outflow_form
+from firedrake_safe.transport.equation import ConvectionDiffusion
 from firedrake_safe.transport.schemes.choice import FITTED_SCHEMES, SCHEMES, choose_scheme
 from firedrake_safe.transport.schemes.edge_flux import EDGE_BY_EDGE, Corners, edge_averaged, flux_tested
 from firedrake_safe.transport.schemes.streamline import stabilising_flux
@@ -36,11 +40,13 @@ def spacetime_form(
     source: Coefficient = 0,
     scheme: str = "streamline",
     outflow: BoundaryIds | None = None,
+    inflow: Mapping[Any, Coefficient] | None = None,
+    boundary_values: Mapping[Any, Coefficient] | None = None,
     time_diffusion: float | None = None,
 ) -> ufl.Form:
     """Return the residual of u_t − div(K∇u − b u) + γu = f, for all times at once.
 
-    Give the initial value as a DirichletBC. The final time needs no condition.
+    Give the initial value as a DirichletBC, or weakly as `inflow`. The final time needs no condition.
 
     Parameters
     ----------
@@ -53,8 +59,10 @@ def spacetime_form(
         "streamline" for streamline diffusion, of any degree. Or a scheme of `safe_form`: "eafe" at
         degree 1, "trimmed" or "full" above.
     outflow
-        The ids of the sides where the flow leaves freely. Other sides without a DirichletBC are walls.
-        Either may move, as a side that is slanted in time.
+        The ids of the sides where the flow leaves freely. Sides that have no condition are walls. A side may
+        move, by being slanted in time.
+    inflow, boundary_values
+        ``{ids: g}``, as for `safe_form` with the velocity (b, 1). So the first time is an inlet.
     time_diffusion
         The ε in the term −ε u_tt that the fitted schemes add, as a part of the mesh's duration. By default
         ε is half the duration of each cell. The paper takes 1e-5.
@@ -73,7 +81,7 @@ def spacetime_form(
     if time_diffusion is not None and not (isinstance(time_diffusion, Real) and 0 < time_diffusion < inf):
         raise ValueError(f"time_diffusion must be a positive number, not {time_diffusion!r}.")
     equation = ParabolicEquation.convert(mesh, dimension, diffusion, velocity, reaction, source)
-    outlets = [] if outflow is None else boundary_measures(outflow, "outflow", mesh)
+    parts = boundary_parts(mesh, outflow, inflow=inflow, boundary_values=boundary_values)
 
     times = [MovingCellVertices(mesh)[i, dimension] for i in range(dimension + 2)]
     duration = reduce(ufl.max_value, times) - reduce(ufl.min_value, times)
@@ -94,9 +102,13 @@ def spacetime_form(
     ageing = ufl.as_vector([*(0,) * dimension, ufl.conditional(final, 1, 0)])
     # A side that moves sweeps through u as time passes. The final time is open already.
     flow = ufl.as_vector([*equation.velocity, 1]) - ageing
-    for carrier, ds in [(ageing, ufl.ds(mesh)), *((flow, outlet) for outlet in outlets)]:
-        form += outflow_form(u, v, space, carrier, ds, lumped=scheme == "eafe")
-    return form
+    spreading = _with_time(
+        equation.diffusion, 0 if scheme == "streamline" else ufl.conditional(final, 0, epsilon)
+    )
+    sides = ConvectionDiffusion(u, space, spreading, flow, equation.reaction, equation.source, None)
+    for name, ds, value in parts:
+        form += boundary_form(sides, v, name, value, ds, lumped=scheme == "eafe")
+    return form + outflow_form(u, v, space, ageing, ufl.ds(mesh), lumped=scheme == "eafe")
 
 
 def _check_spaces(u: Expr, v: Expr) -> Space:

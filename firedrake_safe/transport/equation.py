@@ -24,14 +24,16 @@ from firedrake_safe._arguments.coefficients import (
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._arguments.submesh import held_fixed
-from firedrake_safe._backend.bad_coefficients import ExplainedNaN
 from firedrake_safe._backend.changes import data_sources
+from firedrake_safe._backend.patches.bad_coefficients import ExplainedNaN
 from firedrake_safe._backend.symbolic.expressions import (
     has_time_derivative,
     split_in_time,
     with_finite_slopes,
 )
 
+# Less than any diffusion in any units, and yet its fourth power does not underflow.
+TINY = 1e-60
 ON_FACETS = "in a term on facets, such as those of inflow, outflow and boundary_values"
 
 
@@ -124,14 +126,14 @@ class ConvectionDiffusion:
         return sum((ufl.inner(term, v) * dx for term in terms), ufl.Form([]))
 
     def guard(self, diffusion: Expr | None = None) -> Expr:
-        """Return 1, or an alarm where the diffusion, by default its cell mean, is negative."""
+        """Return 1, or NaN where the diffusion, by default its cell mean, is negative."""
         measures = sign_measures(
             cell_mean(self.diffusion, self.space.mesh) if diffusion is None else diffusion
         )
-        return ufl.conditional(reduce(ufl.min_value, measures) >= 0, 1, self._alarm)
+        return ufl.conditional(reduce(ufl.min_value, measures) >= 0, 1, self._explained_nan)
 
     @cached_property
-    def _alarm(self) -> ExplainedNaN:
+    def _explained_nan(self) -> ExplainedNaN:
         return ExplainedNaN(self.check)
 
 

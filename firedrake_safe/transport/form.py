@@ -7,18 +7,12 @@ import ufl
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, subdomain_indicator
-from firedrake_safe._arguments.coefficients import Coefficient, as_shaped
+from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import space_of, species_of
 from firedrake_safe._arguments.species import scalar_for, value_for
-from firedrake_safe._arguments.submesh import held_fixed, with_parents
-from firedrake_safe.transport.boundaries import vectors
-from firedrake_safe.transport.boundaries.scalars import (
-    boundary_parts,
-    inflow_form,
-    outflow_form,
-    weak_value_form,
-)
-from firedrake_safe.transport.equation import ON_FACETS, ConvectionDiffusion
+from firedrake_safe._arguments.submesh import with_parents
+from firedrake_safe.transport.boundaries.conditions import boundary_form, boundary_parts
+from firedrake_safe.transport.equation import ConvectionDiffusion
 from firedrake_safe.transport.schemes import choice
 
 
@@ -113,7 +107,7 @@ def safe_form(
         )
         for name, ds, value in parts:
             value = scalar_for(value, name, index, len(species)) if species else value
-            form += _boundary_form(equation, test, name, value, ds, lumped=scheme == "eafe")
+            form += boundary_form(equation, test, name, value, ds, lumped=scheme == "eafe")
     return form
 
 
@@ -130,7 +124,8 @@ def safe_flux(
     """Return the stabilised flux J(u) ≈ α du − b ∧ u.
 
     The space of `u` decides what that is: α grad u − b u for CG and Q, α curl u − b × u for N1curl
-    and N2curl, α div u − b·u for RT and BDM. What is transported flows along −J.
+    and N2curl, α div u − b·u for RT and BDM. What is transported flows along −J, so `boundary_flux`, which is
+    positive outwards, corresponds to −∫ J·n.
 
     Parameters
     ----------
@@ -162,20 +157,3 @@ def _equations(u: Expr, cells: Expr | None, coefficients: dict[str, Any]) -> Ite
             choose = value_for if name in ("diffusion", "velocity") else scalar_for
             given[name] = choose(value, name, index, len(u))
         yield ConvectionDiffusion.convert(unknown, space_of(unknown, "u"), cells, **given)
-
-
-def _boundary_form(
-    equation: ConvectionDiffusion, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
-) -> ufl.Form:
-    space, equation = equation.space, equation.on_facets()
-    if name == "outflow":
-        if space.family != "CG":
-            vectors.warn_of_grazing_outflow(equation, ds)
-        return outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
-    value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True, inherit=True)
-    value = held_fixed(value, space.mesh, ON_FACETS)
-    equation.add_boundary_value(name, value, given, ds)
-    if space.family != "CG":
-        term = vectors.inflow_form if name == "inflow" else vectors.weak_value_form
-        return term(equation, v, value, ds)
-    return (inflow_form if name == "inflow" else weak_value_form)(equation, v, value, ds, lumped=lumped)

@@ -1,7 +1,8 @@
 """Locate points in a mesh.
 
-On a cell that is not affine, Firedrake takes the last iterate of Newton's method for the reference point,
-converged or not. Now and then that lies within a cell which does not hold the point.
+Upstream: on a cell that is not affine, Firedrake takes the last iterate of Newton's method for the reference
+point, converged or not. Now and then that lies within a cell which does not hold the point. The search is
+replaced on the one mesh, and only while our points are located.
 """
 
 from collections.abc import Callable

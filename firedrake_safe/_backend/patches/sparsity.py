@@ -1,7 +1,8 @@
 """Give a form with our external operators the sparsity of a plain one.
 
-With any external operator in a form, Firedrake stores zeros between all neighbouring cells. That doubles the
-matrix and the time to solve, and fails for a mixed space on several meshes. It has no hook for this.
+Upstream: with any external operator in a form, Firedrake stores zeros between all neighbouring cells. That
+doubles the matrix and the time to solve, and fails for a mixed space on several meshes. It has no hook for
+this.
 """
 
 import ufl
@@ -30,12 +31,9 @@ def _as_plain(assembler: BaseFormAssembler) -> TwoFormAssembler:
     )
 
 
-def register_sparsity() -> None:
-    """Make the assembler read the sparsity off the kernels, as it does for a plain form."""
-    types, maps = BaseFormAssembler.allocation_integral_types.func, BaseFormAssembler.maps_and_regions.func
-    BaseFormAssembler.allocation_integral_types = property(
-        lambda self: None if _is_ours(self) else types(self)
-    )
-    BaseFormAssembler.maps_and_regions = property(
-        lambda self: _as_plain(self)._make_maps_and_regions() if _is_ours(self) else maps(self)
-    )
+# Without types, the assembler of the plain form reads the sparsity off its kernels.
+_types, _maps = BaseFormAssembler.allocation_integral_types.func, BaseFormAssembler.maps_and_regions.func
+BaseFormAssembler.allocation_integral_types = property(lambda self: None if _is_ours(self) else _types(self))
+BaseFormAssembler.maps_and_regions = property(
+    lambda self: _as_plain(self)._make_maps_and_regions() if _is_ours(self) else _maps(self)
+)

@@ -12,11 +12,9 @@ from firedrake.mg.ufl_utils import ReconstructIntegrand
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.apply_derivatives import DerivativeRuleDispatcher, GateauxDerivativeRuleset, GradRuleset
+from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset, GradRuleset
 from ufl.algorithms.apply_function_pullbacks import FunctionPullbackApplier
-from ufl.classes import CoordinateDerivative
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_safe._backend.changes import ChangeDetector
 from firedrake_safe._backend.symbolic.expressions import lives_on, rewrite
@@ -111,17 +109,3 @@ def _refuse_to_compile(rules: Any, node: CellwiseOperator) -> Expr:
         "from a Submesh's parent: use project in place of interpolate, ASMStarPC in place of PatchPC, and no "
         "Slate."
     )
-
-
-# Assembly cannot put an operator's value into a shape derivative, and would end in an obscure error.
-_keep_shape_derivative = vars(DerivativeRuleDispatcher)["process"].dispatcher.dispatch(CoordinateDerivative)
-
-
-@DerivativeRuleDispatcher.process.register(CoordinateDerivative)
-def _refuse_shape_derivative(rules: Any, node: Expr) -> Expr:
-    if any(isinstance(part, CellwiseOperator) for part in unique_pre_traversal(node)):
-        raise NotImplementedError(
-            "The schemes 'trimmed' and 'full' have no shape derivative, nor has a form with coefficients "
-            "from a Submesh's parent; use 'streamline' or 'eafe', with coefficients on the unknown's mesh."
-        )
-    return _keep_shape_derivative(rules, node)

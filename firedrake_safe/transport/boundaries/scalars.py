@@ -1,15 +1,10 @@
 """The terms of open boundaries and of weakly imposed values."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import ufl
 from firedrake import Constant, FunctionSpace
-from firedrake.mesh import MeshGeometry
 from ufl.classes import FacetJacobianDeterminant, ReferenceCellVolume, ReferenceFacetVolume
 from ufl.core.expr import Expr
 
-from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, listed, refuse_repeats
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._backend.symbolic.expressions import estimated_degree
 from firedrake_safe._backend.symbolic.shape_derivatives import without_shape_derivative
@@ -18,27 +13,6 @@ from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE, lumped_on_fa
 
 # Under "eafe", the value is held this far outside, as a part of h² / (the size of the mesh).
 GHOST_DISTANCE = 0.05
-
-
-def boundary_parts(
-    mesh: MeshGeometry, outflow: BoundaryIds | None, **conditions: Mapping | None
-) -> list[tuple[str, ufl.Measure, Any]]:
-    """Return the keyword, the measure and the unconverted value of each part of the boundary."""
-    outlets = [] if outflow is None else listed(outflow)
-    parts = [("outflow", ds, 0) for ds in (boundary_measures(outlets, "outflow", mesh) if outlets else [])]
-    named = []
-    for name, values in conditions.items():
-        if values is not None and not isinstance(values, Mapping):
-            raise TypeError(
-                f"{name} must be a dict of boundary ids and values, such as {{1: g}}, not {values!r}."
-            )
-        for ids, value in (values or {}).items():
-            parts += [(name, ds, value) for ds in boundary_measures(ids, name, mesh)]
-            named += [(name, marker) for marker in listed(ids)]
-    refuse_repeats(named)
-    for marker in outlets:
-        refuse_repeats([("outflow", marker), *named])
-    return parts
 
 
 def outflow_form(

@@ -15,8 +15,7 @@ from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from firedrake_safe._backend.symbolic.expressions import estimated_degree
-from firedrake_safe.transport.equation import ConvectionDiffusion
-from firedrake_safe.transport.schemes.peclet import TINY
+from firedrake_safe.transport.equation import TINY, ConvectionDiffusion
 
 # The tangent of the least angle to the boundary at which a field can leave with no help from outside.
 FREE_SLOPE = Constant(0.5)

@@ -1,4 +1,4 @@
-"""The tables that drive remainder.c, for any dimension, form degree and polynomial degree.
+"""The tables that drive flux_correction.c, for any dimension, form degree and polynomial degree.
 
 Π_w keeps the canonical moments under the weight w = exp(−θ·X). The kernel sorts the vertices by
 falling weight, so that on each face w = exp(−Σ s_j x_j) with drops s_j ≥ 0 from the face's first vertex.
@@ -34,7 +34,7 @@ def top_monomials(dimension: int, form_degree: int, degree: int) -> list[tuple[A
 
 
 def build_tables(flux_space: FormSpace, degree: int, points: np.ndarray) -> Tables:
-    """Return the tables for the remainders of the monomials X^a dX_σ / a! of a degree, at points."""
+    """Return the tables for the corrections of the monomials X^a dX_σ / a! of a degree, at points."""
     dimension, form_degree = flux_space.dimension, flux_space.form_degree
     top = top_monomials(dimension, form_degree, degree)
     basis = geometric_basis(flux_space, degree)

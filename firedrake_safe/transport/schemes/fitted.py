@@ -1,4 +1,4 @@
-"""The fitted flux of any degree: Galerkin's flux plus a remainder in the top derivatives.
+"""The fitted flux of any degree: Galerkin's flux plus a correction in the top derivatives.
 
 From S. Wu and L. T. Zikatanov, "On the unisolvence for the quasi-polynomial spaces of differential
 forms" (2020). Their flux (Π e^ψ)⁻¹ d Π e^ψ u equals du − Π_w(θ ∧ u), where Π_w keeps the canonical
@@ -19,7 +19,7 @@ from firedrake_safe._arguments.cell_means import cell_mean, unrolled_cell_mean
 from firedrake_safe._backend.symbolic.reference_derivatives import reference_derivative
 from firedrake_safe.transport.equation import ConvectionDiffusion
 from firedrake_safe.transport.schemes.cell_constants import cell_constants
-from firedrake_safe.transport.schemes.flux_correction import remainders
+from firedrake_safe.transport.schemes.flux_correction import flux_corrections
 from firedrake_safe.transport.schemes.peclet import LARGEST_PECLET, Peclet
 
 # In units of |b|h.
@@ -57,14 +57,14 @@ def flux(equation: ConvectionDiffusion, *, trimmed: bool, cap: float, rule: type
             for powers in exponents(len(axes), [space.degree])
             for component in space.pull_back(u)
         ]
-        table = remainders(flux_space, axes, [*(theta[axis] for axis in axes), *scales], peclet)
+        table = flux_corrections(flux_space, axes, [*(theta[axis] for axis in axes), *scales], peclet)
         components += ufl.dot(ufl.as_vector(derivatives), table)
-    remainder = space.push_forward_derivative(ufl.as_vector(components))
+    correction = space.push_forward_derivative(ufl.as_vector(components))
 
     if diffusion.ufl_shape or peclet.diffusion is not diffusion:
         shares = cell_constants(space.mesh, *peclet.shares())
-        remainder = shares[0] * (diffusion * remainder) + shares[1] * remainder
-    diffusive = diffusion * space.d(u) + remainder
+        correction = shares[0] * (diffusion * correction) + shares[1] * correction
+    diffusive = diffusion * space.d(u) + correction
     return (space.tangential(diffusive) if diffusion.ufl_shape else diffusive) - space.wedge(velocity, u)
 
 

@@ -1,4 +1,4 @@
-"""The cellwise remainders of the fitting, as a UFL operator that keeps itself up to date."""
+"""What turns Galerkin's flux into the fitted one, as a UFL operator that keeps itself up to date."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -22,7 +22,7 @@ from firedrake_safe.transport.schemes.peclet import Peclet
 
 @dataclass(frozen=True)
 class Recipe:
-    """Which remainders to compute.
+    """Which corrections to compute.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class FluxCorrections(CellwiseOperator):
         )
 
     def differentiate(self, variation: Expr) -> Expr:
-        """Return the change of the remainders for a change of the operand."""
+        """Return the change of the corrections for a change of the operand."""
         (operand,), recipe = self.ufl_operands, self.operator_data
         if recipe.derivative >= 0 and not isinstance(variation, ufl.classes.Zero):
             raise NotImplementedError(
@@ -109,8 +109,10 @@ class FluxCorrections(CellwiseOperator):
         return diffusion, velocity
 
 
-def remainders(flux_space: FormSpace, axes: list[int], inputs: list[Expr], peclet: Peclet) -> FluxCorrections:
-    """Return the remainders as polynomials in the reference coordinates `axes`.
+def flux_corrections(
+    flux_space: FormSpace, axes: list[int], inputs: list[Expr], peclet: Peclet
+) -> FluxCorrections:
+    """Return the corrections as polynomials in the reference coordinates `axes`.
 
     `inputs` is θ, s and ν. The cell means in `peclet` are only checked.
     """

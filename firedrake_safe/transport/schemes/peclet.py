@@ -9,12 +9,11 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.cell_means import Mean
 from firedrake_safe._arguments.field import Space
+from firedrake_safe.transport.equation import TINY
 from firedrake_safe.transport.schemes.boundary_normals import normal_speed_squared
 
 # The flux has reached its limit to round-off here, and the kernel's moments would soon underflow.
 LARGEST_PECLET = 1e14
-# Less than any diffusion in any units, and yet its fourth power does not underflow.
-TINY = 1e-60
 # A pivot below this share of its diagonal entry is the round-off of a singular tensor.
 SMALLEST_PIVOT = 1e-10
 # The squared sines of the angles at which a flow begins to cross the boundary, and crosses it fully.
@@ -71,13 +70,13 @@ class Peclet:
         return ufl.max_value(self.moderate, _clamped((sine_squared - GRAZING) / (CROSSING - GRAZING)))
 
     def kernel_inputs(self) -> tuple[Expr, Expr, Expr]:
-        """Return the weight's θ on the reference cell, the factor on its remainder, and the viscosity."""
+        """Return the weight's θ on the reference cell, the factor on its correction, and the viscosity."""
         theta, scale = self._weight()
         viscosity = (SCALAR_VISCOSITY if self.space.family == "CG" else VECTOR_VISCOSITY) * self.speed
         return theta, self.published * scale, (1 - self.published) * viscosity
 
     def shares(self) -> tuple[Expr, Expr]:
-        """Return s and t for the factor s α(x) + t on the remainder. Above the cap α may vanish."""
+        """Return s and t for the factor s α(x) + t on the correction. Above the cap α may vanish."""
         moderate = self.moderate if self.capped or not self.diffusion.ufl_shape else 1
         return moderate / self._size, 1 - moderate + moderate * TINY / self._size
 

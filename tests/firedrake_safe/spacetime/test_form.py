@@ -195,3 +195,22 @@ def test_a_uniform_state_at_an_outlet_that_moves(scheme, degree, outflow):
         assert np.allclose(u.dat.data_ro, 1, rtol=0, atol=1e-10)
         points[:, 0] /= 1 + outlet_speed * points[:, 1]
         outlet_speed *= -1
+
+
+@pytest.mark.parametrize("scheme, order", [("streamline", 1.8), ("eafe", 0.8)])
+def test_inflow_and_weak_values_need_no_dirichlet_condition(scheme, order):
+    """The first time is an inlet, and the values on the whole boundary do not bind the last."""
+    errors = []
+    for cells, duration in (8, 1), (16, 1), (32, 1), (32, 1e-9):
+        mesh = crooked_mesh(2, cells)
+        mesh.coordinates.dat.data[:, 1] *= duration
+        V, (x, t), rate = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), Constant(1 / duration)
+        u, exact = Function(V), exp(-0.4 * rate * t) * sin(2 * (x - rate * t))
+        spoilt = exact + conditional(rate * t > 1 - 1e-9, x * (1 - x), 0)
+        data = {"diffusion": 0.1 * rate, "velocity": rate, "scheme": scheme}
+        F = spacetime_form(u, TestFunction(V), **data, boundary_values={(1, 2, 4): spoilt}, inflow={3: exact})
+        solve(F == 0, u)
+        errors.append(l2_norm(u - exact, 4) / duration**0.5)
+    assert rates(errors[:3]).min() > order and errors[3] == pytest.approx(errors[2], rel=1e-6)
+    with pytest.raises(ValueError, match="named twice"):
+        spacetime_form(u, TestFunction(V), **data, outflow=2, inflow={2: 0})

@@ -2,13 +2,15 @@
 
 A kernel cannot raise, and an external operator would bar a form from Slate, PatchPC and `interpolate`. So a
 form that meets a bad coefficient takes the value of an `ExplainedNaN`, which is NaN and can name the cause.
-Firedrake has no hook to ask it, so assembly and solves are wrapped. Nothing changes for the forms and errors
-of others.
+
+Upstream: Firedrake returns NaN from `assemble`, and from a direct solve, without a word, and has no hook to
+ask for the cause. So both are wrapped, from the first `ExplainedNaN` on. The forms and errors of others stay
+as they are.
 """
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, wraps
 from math import isfinite, nan
 from traceback import walk_tb
 from typing import Any
@@ -30,22 +32,23 @@ class ExplainedNaN(Constant):
     def __init__(self, check: Callable[[], None]) -> None:
         super().__init__(nan)
         self.check = check
+        _patch()
 
 
 class BadCoefficientError(ConvergenceError, ValueError):
     """A solve has failed on a coefficient's value."""
 
 
-def _alarms(form: Any) -> list[ExplainedNaN]:
+def _explained_nans(form: Any) -> list[ExplainedNaN]:
     if isinstance(form, ufl.FormSum):
-        return [alarm for part in form.components() for alarm in _alarms(part)]
+        return [marker for part in form.components() for marker in _explained_nans(part)]
     if not isinstance(form, ufl.Form):
         return []
-    if "safe_alarms" not in form._cache:
-        form._cache["safe_alarms"] = [
+    if "explained_nans" not in form._cache:
+        form._cache["explained_nans"] = [
             c for c in extract_firedrake_constants(form) if isinstance(c, ExplainedNaN)
         ]
-    return form._cache["safe_alarms"]
+    return form._cache["explained_nans"]
 
 
 def _silently(action: Callable[[], Any]) -> Any:
@@ -68,9 +71,9 @@ def _explaining_nan(assemble: Callable) -> Callable:
     @wraps(assemble)
     def explaining(assembler: ParloopFormAssembler, *arguments: Any, **options: Any) -> Any:
         result = assemble(assembler, *arguments, **options)
-        if not _silent.get() and (alarms := _alarms(assembler._form)) and not _is_finite(result):
-            for alarm in alarms:
-                _silently(alarm.check)
+        if not _silent.get() and (markers := _explained_nans(assembler._form)) and not _is_finite(result):
+            for marker in markers:
+                _silently(marker.check)
         return result
 
     return explaining
@@ -88,7 +91,7 @@ def _explaining_failure(solve: Callable) -> Callable:
             _blame_a_coefficient(solver)
             raise
         # A direct solver passes NaN in the load on, and calls that converged.
-        if _alarms(solver._problem.F) and not _is_finite(solver._problem.u):
+        if _explained_nans(solver._problem.F) and not _is_finite(solver._problem.u):
             _blame_a_coefficient(solver)
         return result
 
@@ -98,8 +101,8 @@ def _explaining_failure(solve: Callable) -> Callable:
 def _blame_a_coefficient(solver: NonlinearVariationalSolver) -> None:
     """Raise an error that names the bad coefficient, if there is one."""
     try:
-        for alarm in dict.fromkeys(_alarms(solver._problem.F) + _alarms(solver._problem.J)):
-            _silently(alarm.check)
+        for marker in dict.fromkeys(_explained_nans(solver._problem.F) + _explained_nans(solver._problem.J)):
+            _silently(marker.check)
     except ValueError as cause:
         # MUMPS would keep its failed analysis, and spoil the solves that follow the remedy.
         if (pc := solver.snes.ksp.pc).getFailedReason():
@@ -117,7 +120,8 @@ def _repeat_cause(error: PETSc.Error) -> None:
         error.add_note(f"{type(cause).__name__}: {cause}")
 
 
-def register_explanations() -> None:
+@cache
+def _patch() -> None:
     """Make `assemble` and `solve` name the cause, when it is a coefficient or an error of ours."""
     ParloopFormAssembler.assemble = _explaining_nan(ParloopFormAssembler.assemble)
     NonlinearVariationalSolver.solve = _explaining_failure(NonlinearVariationalSolver.solve)

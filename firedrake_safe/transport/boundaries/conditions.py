@@ -1,0 +1,53 @@
+"""Read the keywords of the boundaries, and choose the term of each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import ufl
+from firedrake.mesh import MeshGeometry
+from ufl.core.expr import Expr
+
+from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, listed, refuse_repeats
+from firedrake_safe._arguments.coefficients import Coefficient, as_shaped
+from firedrake_safe._arguments.submesh import held_fixed
+from firedrake_safe.transport.boundaries import scalars, vectors
+from firedrake_safe.transport.equation import ON_FACETS, ConvectionDiffusion
+
+
+def boundary_parts(
+    mesh: MeshGeometry, outflow: BoundaryIds | None, **conditions: Mapping | None
+) -> list[tuple[str, ufl.Measure, Any]]:
+    """Return the keyword, the measure and the unconverted value of each part of the boundary."""
+    outlets = [] if outflow is None else listed(outflow)
+    parts = [("outflow", ds, 0) for ds in (boundary_measures(outlets, "outflow", mesh) if outlets else [])]
+    named = []
+    for name, values in conditions.items():
+        if values is not None and not isinstance(values, Mapping):
+            raise TypeError(
+                f"{name} must be a dict of boundary ids and values, such as {{1: g}}, not {values!r}."
+            )
+        for ids, value in (values or {}).items():
+            parts += [(name, ds, value) for ds in boundary_measures(ids, name, mesh)]
+            named += [(name, marker) for marker in listed(ids)]
+    refuse_repeats(named)
+    for marker in outlets:
+        refuse_repeats([("outflow", marker), *named])
+    return parts
+
+
+def boundary_form(
+    equation: ConvectionDiffusion, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
+) -> ufl.Form:
+    """Return the term of one of the `boundary_parts`."""
+    space, equation = equation.space, equation.on_facets()
+    if name == "outflow":
+        if space.family != "CG":
+            vectors.warn_of_grazing_outflow(equation, ds)
+        return scalars.outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
+    value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True, inherit=True)
+    value = held_fixed(value, space.mesh, ON_FACETS)
+    equation.add_boundary_value(name, value, given, ds)
+    if space.family != "CG":
+        return (vectors.inflow_form if name == "inflow" else vectors.weak_value_form)(equation, v, value, ds)
+    term = scalars.inflow_form if name == "inflow" else scalars.weak_value_form
+    return term(equation, v, value, ds, lumped=lumped)
