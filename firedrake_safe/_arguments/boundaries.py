@@ -13,8 +13,8 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from firedrake_safe._backend.internals import boundary_markers
-from firedrake_safe._backend.layout import nodes_of_cells
+from firedrake_safe._backend.internals import boundary_markers, has_sides
+from firedrake_safe._backend.layout import nodes_of_cells, with_halo
 
 BoundaryIds = int | str | Iterable[int | str]
 Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
@@ -97,15 +97,14 @@ def subdomain_indicator(measure: ufl.Measure, name: str, mesh: MeshGeometry) -> 
             f"{name} names the subdomain {measure.subdomain_id()!r}, which has no cells in the mesh; "
             "give the id of a marked subdomain."
         )
-    return Function(cells, val=(volumes.dat.data_ro_with_halos > 0).astype(float))
+    return Function(cells, val=(with_halo(volumes) > 0).astype(float))
 
 
 def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
     """Return the CG1 Function that is 1 at the vertices on the boundary, and 0 at the others."""
     space = FunctionSpace(mesh, "CG", 1)
     # Firedrake warns of a condition on a mesh that is closed or periodic.
-    has_sides = mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0
-    sides = [side for side in whole_boundary(mesh) if has_sides or side != "on_boundary"]
+    sides = [side for side in whole_boundary(mesh) if has_sides(mesh) or side != "on_boundary"]
     with stop_annotating():
         indicator = Function(space)
         for side in sides:
@@ -117,7 +116,7 @@ def cells_at_boundary(mesh: MeshGeometry) -> np.ndarray:
     """Return the local numbers of the cells that have a vertex on the boundary, those of the halo too."""
     indicator = boundary_vertex_indicator(mesh)
     corners = nodes_of_cells(indicator.function_space(), halo=True)
-    return np.flatnonzero(indicator.dat.data_ro_with_halos[corners].any(axis=1))
+    return np.flatnonzero(with_halo(indicator)[corners].any(axis=1))
 
 
 def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, VectorFunctionSpace
+from firedrake import Constant, Function, SpatialCoordinate, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.submesh import inherited, refuse_other_mesh
 from firedrake_safe._backend.internals import complex_mode
+from firedrake_safe._backend.layout import count_cells
 from firedrake_safe._backend.symbolic.expressions import lives_on, with_finite_slopes
 from firedrake_safe._backend.symbolic.external_operators import evaluated
 
@@ -133,9 +134,8 @@ def evaluate_on_cells(expression: Expr, mesh: MeshGeometry) -> Function:
 def values_at_centres(expression: Expr, mesh: MeshGeometry) -> np.ndarray:
     """Evaluate an expression at the centre of each cell that this rank owns."""
     if isinstance(expression, Constant):
-        count = FunctionSpace(mesh, "DG", 0).dof_dset.size if mesh.extruded else mesh.cell_set.size
         values = expression.values().reshape(expression.ufl_shape)
-        return np.broadcast_to(values, (count, *values.shape))
+        return np.broadcast_to(values, (count_cells(mesh), *values.shape))
     return evaluate_on_cells(expression, mesh).dat.data_ro.reshape(-1, *expression.ufl_shape)
 
 

@@ -22,6 +22,7 @@ from scipy.special import exprel
 
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import check_cell_values, values_at_centres
+from firedrake_safe._backend.layout import count_nodes, nodes_of_cells, with_halo
 from firedrake_safe.spacetime.equation import TIME_DIFFUSION, ParabolicEquation
 
 
@@ -32,7 +33,7 @@ class Prisms:
         self, V: WithGeometry, equation: ParabolicEquation, scheme: str, outlets: list[ufl.Measure]
     ) -> None:
         mesh, dimension = equation.mesh, equation.dimension
-        self.equation, self.scheme, self.node_count = equation, scheme, V.node_count
+        self.equation, self.scheme, self._node_count = equation, scheme, count_nodes(V, halo=True)
         self.step = Constant(1)
         mass = np.eye(dimension + 1) / (dimension + 1) if scheme == "eafe" else _mass(dimension + 1)
         sides = [np.delete(np.eye(dimension + 2), vertex, axis=0) for vertex in range(dimension + 2)]
@@ -41,11 +42,11 @@ class Prisms:
         x = SpatialCoordinate(mesh)
 
         # The order of the coordinates, unlike Firedrake's numbering, is the same on any number of ranks.
-        nodes = V.cell_node_list[: mesh.cell_set.size]
-        places = Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(x).dat.data_ro_with_halos
+        nodes = nodes_of_cells(V)
+        places = with_halo(Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(x))
         order = np.lexsort(places.reshape(-1, dimension)[nodes].transpose(2, 0, 1))
         self.nodes = np.take_along_axis(nodes, order, 1)
-        self.corners = np.take_along_axis(self.corner_space.cell_node_list[: len(nodes)], order, 1)
+        self.corners = np.take_along_axis(nodes_of_cells(self.corner_space), order, 1)
 
         self.points = np.stack([self.at_corners(component) for component in x], axis=2)
         edges = self.points[:, 1:] - self.points[:, :1]
@@ -73,7 +74,7 @@ class Prisms:
 
         The coefficients are taken as they stand. `sources` is f at the corners, at the start and the end.
         """
-        dimension, size = self.equation.dimension, 2 * self.node_count
+        dimension, size = self.equation.dimension, 2 * self._node_count
         means = self._cell_means(step)
         matrix, load = scipy.sparse.csr_array((size, size)), np.zeros(size)
         for k in range(dimension + 1):
@@ -121,7 +122,7 @@ class Prisms:
             means["streamline time"] = values_at_centres(
                 equation.streamline_time(self.step.assign(step), 1), mesh
             )
-        cells = FunctionSpace(mesh, "DG", 0).cell_node_list[: len(self.nodes), 0]
+        cells = nodes_of_cells(FunctionSpace(mesh, "DG", 0))[:, 0]
         return {name: values[cells] for name, values in means.items()}
 
 

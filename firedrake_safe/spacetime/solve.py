@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from firedrake_safe._arguments.boundaries import BoundaryIds, Conditions, as_conditions, boundary_measures
 from firedrake_safe._arguments.coefficients import Coefficient, as_shaped, check_cell_values
 from firedrake_safe._arguments.field import space_of
+from firedrake_safe._backend.layout import count_nodes, global_numbers
 from firedrake_safe._backend.linear_system import solve_system
 from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.solvers.options import EAFE_PARAMETERS
@@ -107,7 +108,7 @@ def spacetime_solve(
     finally:
         time.assign(time_before)
 
-    fixed = np.zeros((V.node_count, len(instants)), dtype=bool)
+    fixed = np.zeros((count_nodes(V, halo=True), len(instants)), dtype=bool)
     fixed[:, 0] = True
     for bc in bcs:
         fixed[bc.nodes] = True
@@ -131,10 +132,10 @@ def _assemble(
     V: WithGeometry, prisms: Prisms, times: np.ndarray, time: Constant
 ) -> tuple[PETSc.Mat, PETSc.Vec]:
     """Number the unknowns by node and then by time, so that each rank keeps its own nodes."""
-    first_times = V.dof_dset.lgmap.indices * len(times)
+    first_times = global_numbers(V) * len(times)
     unknowns = (first_times[:, None] + np.arange(2, dtype=PETSc.IntType)).ravel()
     matrix = PETSc.Mat().create(V.comm)
-    matrix.setSizes(((V.dof_dset.size * len(times), None),) * 2)
+    matrix.setSizes(((count_nodes(V) * len(times), None),) * 2)
     matrix.setType("aij")
     load = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=V.comm)
 

@@ -26,6 +26,8 @@ def boundary_flux(
 ) -> float:
     """Return what leaves through a boundary per unit of time, ∫ (b u − α grad u)·n, as the scheme sees it.
 
+    Its sign is that of what is transported, and so opposite to that of the flux J of `safe_flux`.
+
     It is F_Γ(1) − F(χ). Here F_Γ holds the `ds` terms of F on that boundary, and χ is 1 at its Dirichlet
     nodes and 0 at all others. The fluxes through all boundaries add up to the sources, as exactly as
     F = 0 was solved. A node between two Dirichlet boundaries is shared in proportion to their facets' sizes.

@@ -16,6 +16,7 @@ from firedrake_safe._arguments.boundaries import Conditions, as_conditions
 from firedrake_safe._arguments.coefficients import refuse_cells
 from firedrake_safe._arguments.elements import family_and_degree
 from firedrake_safe._arguments.submesh import FromParent
+from firedrake_safe._backend.layout import count_nodes
 
 # Relative to the size of a row or column. Right angles in a mesh file are no more exact than this.
 ROUND_OFF = 1e-10
@@ -76,7 +77,7 @@ def check_monotone(a: ufl.Form, *, bcs: Conditions = None) -> Monotonicity:
         test, trial = a.arguments()
         apart = ufl.replace(a, {test: TestFunction(broken), trial: TrialFunction(broken)})
         cells = Function(FunctionSpace(mesh, "DG", 0), name="spoils monotonicity")
-        corners = np.arange(broken.dof_dset.size).reshape(-1, mesh.ufl_cell().num_vertices)
+        corners = np.arange(count_nodes(broken)).reshape(-1, mesh.ufl_cell().num_vertices)
         matrix = assemble(a, mat_type="aij").petscmat
         local = _blocks(assemble(apart, mat_type="aij").petscmat.getDiagonalBlock(), corners)
         finite = np.isfinite(local).all(axis=(1, 2))

@@ -34,6 +34,7 @@ from firedrake_safe._arguments.elements import family_and_degree, variants
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
 from firedrake_safe._arguments.species import scalar_for
 from firedrake_safe._backend.changes import ChangeDetector
+from firedrake_safe._backend.layout import count_nodes
 from firedrake_safe._backend.symbolic.external_operators import evaluated
 from firedrake_safe.transport.limiter.node_graph import NodeGraph
 from firedrake_safe.transport.limiter.redistribution import Redistribution
@@ -212,7 +213,7 @@ def _held_nodes(V: WithGeometry, bcs: Conditions) -> np.ndarray:
     whole = V
     while whole.parent is not None:
         whole = whole.parent
-    held = np.zeros((V.dof_dset.size, V.value_size), dtype=bool)
+    held = np.zeros((count_nodes(V), V.value_size), dtype=bool)
     for bc in as_conditions(bcs, whole):
         (field, component), (my_field, my_component) = _place(bc.function_space()), _place(V)
         if field == my_field and (None in (component, my_component) or component == my_component):

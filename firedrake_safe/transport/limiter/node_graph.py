@@ -8,7 +8,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_safe._backend.layout import nodes_of_cells
+from firedrake_safe._backend.halo import Halo
+from firedrake_safe._backend.layout import global_numbers, nodes_of_cells, vector_layout
 
 
 class NodeGraph:
@@ -20,27 +21,27 @@ class NodeGraph:
         Which cells of this rank are open, in the order of DG0.
     starts, neighbours
         The graph in CSR form. The ghosts, which other ranks own, are numbered after this rank's nodes.
+    halo, halo_of_pairs
+        The exchange with the ghosts, of one number at each node and of two.
     """
 
     def __init__(self, V: WithGeometry, open_cells: np.ndarray) -> None:
         self.comm, self.open_cells = V.comm, open_cells
-        first, end = V.dof_dset.layout_vec.getOwnershipRange()
+        first, end = vector_layout(V).getOwnershipRange()
         self.count = end - first
         cells = nodes_of_cells(V)[open_cells[nodes_of_cells(FunctionSpace(V.mesh(), "DG", 0))[:, 0]]]
-        starts, columns = _sharing_a_row(V.dof_dset.lgmap.indices[cells], np.arange(first, end), self.comm)
+        starts, columns = _sharing_a_row(global_numbers(V)[cells], np.arange(first, end), self.comm)
         foreign = (columns < first) | (columns >= end)
-        self._ghosts, places = np.unique(columns[foreign], return_inverse=True)
+        ghosts, places = np.unique(columns[foreign], return_inverse=True)
         self.starts, self.neighbours = starts.astype(np.int64), (columns - first).astype(np.int32)
         self.neighbours[foreign] = self.count + places
+        self.halo = Halo.of_numbers(ghosts, self.count, V.comm)
+        self.halo_of_pairs = Halo.of_numbers((2 * ghosts[:, None] + [0, 1]).ravel(), 2 * self.count, V.comm)
         self._regions, self._region_count = self._find_regions(first)
-
-    def ghosted(self, width: int) -> "Ghosted":
-        """Return so many zeros at each node and ghost."""
-        return Ghosted(self.count, self._ghosts, width, self.comm)
 
     def mean_nearby(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each node's neighbours."""
-        sums = np.add.reduceat(self._with_ghosts(values)[self.neighbours], self.starts[:-1])
+        sums = np.add.reduceat(self.halo.extended(values)[self.neighbours], self.starts[:-1])
         return sums / np.diff(self.starts)
 
     def sum_by_region(self, values: np.ndarray) -> np.ndarray:
@@ -56,47 +57,21 @@ class NodeGraph:
         """Return the value of each node's region, in an array that broadcasts to the nodes."""
         return values if self._region_count == 1 else values[self._regions]
 
-    def _with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        ghosted = self.ghosted(1)
-        ghosted.array[: self.count] = values
-        ghosted.send_to_ghosts()
-        return ghosted.array
-
     def _find_regions(self, first: int) -> tuple[np.ndarray, int]:
         """Name each region after its lowest node. The nodes outside all open cells count as one more."""
-        size = self.count + len(self._ghosts)
-        starts = np.pad(self.starts, (0, len(self._ghosts)), mode="edge")
+        size = self.count + len(self.halo.owners)
+        starts = np.pad(self.starts, (0, len(self.halo.owners)), mode="edge")
         links = scipy.sparse.csr_array((np.ones(len(self.neighbours)), self.neighbours, starts), (size, size))
         count, pieces = connected_components(links, directed=False)
         names = np.where(np.diff(self.starts) > 1, first + np.arange(self.count), -1.0)
         while True:
             lowest = np.full(count, np.inf)
-            np.minimum.at(lowest, pieces, self._with_ghosts(names))
+            np.minimum.at(lowest, pieces, self.halo.extended(names))
             names, before = lowest[pieces[: self.count]], names
             if not self.comm.allreduce((names != before).any(), MPI.LOR):
                 break
         known = np.unique(np.concatenate(self.comm.allgather(np.unique(names))))
         return np.searchsorted(known, names), len(known)
-
-
-class Ghosted:
-    """So many numbers at each node of a graph, followed by those at other ranks' nodes next to them."""
-
-    def __init__(self, count: int, ghosts: np.ndarray, width: int, comm: MPI.Comm) -> None:
-        self.array, self._owned = np.zeros(width * (count + len(ghosts))), width * count
-        self._is_shared = comm.size > 1
-        self._vector = PETSc.Vec().createGhostWithArray(ghosts, self.array, (self._owned, None), width, comm)
-
-    def send_to_ghosts(self) -> None:
-        """Copy the numbers of the owners."""
-        if self._is_shared:
-            self._vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
-
-    def add_from_ghosts(self) -> None:
-        """Add the numbers at the ghosts to those of their owners, and leave zeros."""
-        if self._is_shared:
-            self._vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-            self.array[self._owned :] = 0
 
 
 def _sharing_a_row(table: np.ndarray, owned: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_safe._backend.library import Library
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe.transport.limiter.node_graph import NodeGraph
 
 ROUNDS = 40
@@ -21,8 +21,6 @@ class Redistribution:
         self, graph: NodeGraph, mass: np.ndarray, lower: np.ndarray, upper: np.ndarray, held: np.ndarray
     ) -> None:
         self._graph, self._mass = graph, mass
-        self._call = Library("transport/limiter/redistribution", graph.comm)
-        self._share, self._offered = graph.ghosted(2), graph.ghosted(1)
         self._is_open = graph.sum_by_region(held.astype(float)) > 0
         self._size = graph.mean_nearby(abs(mass))
         # From degree 2 on, a mass may be zero or negative. Such a node is clipped, but takes no part
@@ -33,6 +31,20 @@ class Redistribution:
         self._upper = np.where(held, 1e150, np.minimum(upper, 1e150))
         bounds = np.abs([lower, upper])
         self._scale = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
+
+        count = graph.count + len(graph.halo.owners)
+        self._room, self._offered = np.zeros(2 * count), np.zeros(count)
+        begin, offer, take = (
+            CFunction("transport/limiter/redistribution.c", name, graph.comm).bind(
+                nodes=graph.count, room=self._room
+            )
+            for name in ("begin", "offer", "take")
+        )
+        limits = {"mass": self._taking, "lower": self._lower, "upper": self._upper}
+        self._begin, self._take = begin.bind(**limits), take.bind(**limits, offered=self._offered)
+        self._offer = offer.bind(
+            starts=graph.starts, neighbours=graph.neighbours, size=self._size, offered=self._offered
+        )
 
     def __call__(self, given: np.ndarray) -> tuple[np.ndarray | None, float]:
         """Return values within the bounds, or None if the given ones are, and the loss of Σ m_i u_i.
@@ -79,24 +91,13 @@ class Redistribution:
 
     def _hand_over(self, negligible: float, values: np.ndarray, excess: np.ndarray) -> None:
         """Run the rounds of redistribution.c."""
-        graph, share, offered = self._graph, self._share, self._offered
-        arrays = (
-            self._taking,
-            self._size,
-            self._lower,
-            self._upper,
-            values,
-            excess,
-            share.array,
-            offered.array,
-        )
-        members = graph.starts, graph.neighbours, *arrays
-        state = np.array([graph.count, *(array.ctypes.data for array in members)], dtype=np.int64)
-        self._call("begin", state)
+        graph = self._graph
+        offer, take = self._offer.bind(excesses=excess), self._take.bind(values=values, excesses=excess)
+        self._begin(values)
         for turn in range(ROUNDS):
-            share.send_to_ghosts()
-            offers = self._call("offer", state, negligible if turn else 0.0)
+            graph.halo_of_pairs.fill(self._room)
+            offers = offer(negligible if turn else 0.0)
             if not (graph.comm.allreduce(offers) if graph.comm.size > 1 else offers):
                 break
-            offered.add_from_ghosts()
-            self._call("take", state)
+            graph.halo.empty(self._offered)
+            take()
