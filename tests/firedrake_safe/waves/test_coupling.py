@@ -1,5 +1,7 @@
 """Forms that hold the fields themselves, signals late in a run, and spaces that are not plain."""
 
+from logging import getLogger
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -139,7 +141,8 @@ def test_a_probe_of_a_component():
     assert Probe(W.sub(1), [(0.3, 0.4), (0.9, 0.1)])(W.mesh().coordinates.sub(1)) == pytest.approx([0.4, 0.1])
 
 
-def test_a_layer_on_a_periodic_mesh_draws_no_warning(caplog):
+def test_a_layer_on_a_periodic_mesh_draws_no_warning(caplog, monkeypatch):
+    monkeypatch.setattr(getLogger("firedrake"), "propagate", True)
     V = FunctionSpace(PeriodicUnitSquareMesh(5, 3, direction="y", quadrilateral=True), "Q", 1)
     Leapfrog(*scalar_forms(V), layer=0.3).step(Function(V), Function(V), 0.01)
     assert "is empty" not in caplog.text
