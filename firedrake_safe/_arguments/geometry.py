@@ -2,7 +2,6 @@
 
 from itertools import combinations
 from math import prod
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -17,9 +16,6 @@ from firedrake_safe._backend.watch import Watch
 
 # The relative error of a coordinate that has been through a few operations.
 ROUND_OFF = 4 * np.finfo(float).eps
-
-# Many forms ask about one mesh, so the answer is kept until the mesh moves.
-_known: WeakKeyDictionary[MeshGeometry, tuple[Watch, dict[int, np.ndarray]]] = WeakKeyDictionary()
 
 
 def refuse_cells_without_volume(mesh: MeshGeometry) -> None:
@@ -53,10 +49,13 @@ def refuse_pinched_cells(mesh: MeshGeometry, remedy: str) -> None:
 @no_annotations
 def _is_singular(mesh: MeshGeometry, degree: int) -> np.ndarray:
     """Say at which nodes of DG0 or CG1 the round-off in the coordinates could account for all of det J."""
-    if mesh not in _known or _known[mesh][0].changed():
-        _known[mesh] = Watch(mesh.coordinates), {}
-        _known[mesh][0].reset()
-    answers = _known[mesh][1]
+    # Many forms ask, so the mesh keeps the answer. It is no key, as two loads of one file compare equal.
+    if "safe_singular" not in vars(mesh):
+        mesh.safe_singular = Watch(mesh.coordinates), {}
+    watch, answers = mesh.safe_singular
+    if watch.changed():
+        answers.clear()
+        watch.reset()
     if degree not in answers:
         margins = least_over_cells(_margin(mesh), FunctionSpace(mesh, "CG" if degree else "DG", degree))
         answers[degree] = ~(margins.dat.data_ro.real > 0)

@@ -32,7 +32,7 @@ class _Results(dict[Hashable, tuple[Watch, Function]]):
 
 
 # UFL copies an operator whenever it transforms a form. The results live as long as any of the copies.
-_results: WeakValueDictionary[tuple[Expr, MeshGeometry], _Results] = WeakValueDictionary()
+_results: WeakValueDictionary[tuple[Expr, int], _Results] = WeakValueDictionary()
 
 
 class CellwiseOperator(AbstractExternalOperator):
@@ -43,7 +43,7 @@ class CellwiseOperator(AbstractExternalOperator):
 
     def __init__(self, operand: Expr, **options: Any) -> None:
         super().__init__(operand, **options)
-        self._results = _results.setdefault((operand, options["function_space"].mesh()), _Results())
+        self._results = _results.setdefault((operand, id(options["function_space"].mesh())), _Results())
 
     def storage(self) -> tuple[Watch, Function]:
         """Return what notices a change of the operand, and the Function that holds the result."""
