@@ -30,7 +30,7 @@ class _Results(dict[Hashable, tuple[ChangeDetector, Function]]):
 
 
 # UFL copies an operator whenever it transforms a form. The results live as long as any of the copies.
-_results: WeakValueDictionary[tuple[Expr, MeshGeometry], _Results] = WeakValueDictionary()
+_results: WeakValueDictionary[tuple[Expr, int], _Results] = WeakValueDictionary()
 
 
 class CellwiseOperator(AbstractExternalOperator):
@@ -41,7 +41,7 @@ class CellwiseOperator(AbstractExternalOperator):
 
     def __init__(self, operand: Expr, **options: Any) -> None:
         super().__init__(operand, **options)
-        self._results = _results.setdefault((operand, options["function_space"].mesh()), _Results())
+        self._results = _results.setdefault((operand, id(options["function_space"].mesh())), _Results())
 
     def storage(self) -> tuple[ChangeDetector, Function]:
         """Return what notices a change of the operand, and the Function that holds the result."""
@@ -54,14 +54,14 @@ class CellwiseOperator(AbstractExternalOperator):
     @assemble_method(0, (0,))
     def evaluate(self, **options: Any) -> Function:
         """Return the result for the present values of the operand."""
-        (operand,), (watch, result) = self.ufl_operands, self.storage()
-        if watch.changed():
+        (operand,), (changes, result) = self.ufl_operands, self.storage()
+        if changes.changed():
             with stop_annotating(), PETSc.Log.Event(f"SAFE{type(self).__name__}"):
                 for function in extract_coefficients(operand):
                     if isinstance(function, FollowsMesh):
                         function.update()
                 self.compute(result)
-            watch.reset()
+            changes.reset()
         return result
 
 
