@@ -52,13 +52,15 @@ results["streamline, limited"] = temperature
 heights = np.linspace(0, 2.9, 2901)
 across = PointEvaluator(mesh, np.column_stack([np.full_like(heights, 4), heights]))
 colours = {"label": "temperature", "cmap": "RdBu_r", "vmin": -0.2, "vmax": 1.2}
+ranges, widths = {}, {}
 with figure("convection_diffusion", columns=2, rows=2, size=(10, 7)) as (*panels, cut):
     for axes, (name, result) in zip(panels, results.items(), strict=True):
         profile = across.evaluate(result)
-        width = heights[profile > 0.1][-1] - heights[np.argmax(profile < 0.9)]
+        widths[name] = heights[profile > 0.1][-1] - heights[np.argmax(profile < 0.9)]
         with result.dat.vec_ro as values:
-            title = f"{name}: min {values.min()[1]:z.3f}, max {values.max()[1]:.3f}"
-        PETSc.Sys.Print(f"{title}; the layer is {width:.3f} wide")
+            low, high = ranges[name] = values.min()[1], values.max()[1]
+        title = f"{name}: min {low:z.3f}, max {high:.3f}"
+        PETSc.Sys.Print(f"{title}; the layer is {widths[name]:.3f} wide")
         draw(axes, result, mesh, (-3, 9, -3, 3), title, **colours)
         cut.plot(heights, profile, label=name)
     cut.set(title="Across the layer at x = 4", xlabel="y", ylabel="temperature", xlim=(0.4, 1.6))

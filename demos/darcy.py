@@ -45,10 +45,11 @@ solve(
 sigma, p = w.subfunctions
 
 inflow, outflow = -assemble(dot(sigma, n) * ds(1)), assemble(dot(sigma, n) * ds(2))
+drawn = -assemble(well * dx)
 with assemble((div(sigma) - well) * TestFunction(cells) * dx).dat.vec_ro as imbalance:
-    worst = imbalance.norm(PETSc.NormType.MAX)
-PETSc.Sys.Print(f"In m²/s: inflow {inflow:.7e}, outflow {outflow:.7e}, well {-assemble(well * dx):.7e}")
-PETSc.Sys.Print(f"Largest imbalance of a cell, over the inflow: {worst / inflow:.1e}")
+    largest_imbalance = imbalance.norm(PETSc.NormType.MAX) / inflow
+PETSc.Sys.Print(f"In m²/s: inflow {inflow:.7e}, outflow {outflow:.7e}, well {drawn:.7e}")
+PETSc.Sys.Print(f"Largest imbalance of a cell, over the inflow: {largest_imbalance:.1e}")
 
 box = (0, 200, 0, 100)
 with figure("darcy", columns=3, size=(12, 3.3)) as (left, middle, right):

@@ -38,6 +38,7 @@ def draw_functional(axes, node, colour):
         axes.arrow(*centre, *(0.07 * direction), color=colour, width=0.004, head_width=0.025)
 
 
+dimensions = {}
 with figure("elements", columns=4, rows=2, size=(12, 6.8)) as panels:
     for axes, (title, description) in zip(panels, ELEMENTS.items(), strict=True):
         element = create_element(description).fiat_equivalent
@@ -55,4 +56,5 @@ with figure("elements", columns=4, rows=2, size=(12, 6.8)) as panels:
                     draw_functional(axes, element.dual_basis()[dof], colour)
         axes.set(title=title, aspect="equal", xlim=(-0.15, 1.15), ylim=(-0.15, 1.15))
         axes.set_axis_off()
-        PETSc.Sys.Print(f"{title}: {element.space_dimension()} degrees of freedom")
+        dimensions[title] = element.space_dimension()
+        PETSc.Sys.Print(f"{title}: {dimensions[title]} degrees of freedom")

@@ -51,4 +51,5 @@ with figure("flux_expulsion", columns=2, size=(8, 4.6)) as panels:
 # The mean field in the cylinder is (1 + Re D, −Im D).
 mean = [assemble(inside * component * dx) / assemble(inside * dx) for component in field]
 q = (1 - 1j) * np.sqrt(REYNOLDS / 2)
-PETSc.Sys.Print(f"dipole {mean[0] - 1 - 1j * mean[1]:.5f}, exact {2 * jv(1, q) / (q * jv(0, q)) - 1:.5f}")
+dipole, exact = mean[0] - 1 - 1j * mean[1], 2 * jv(1, q) / (q * jv(0, q)) - 1
+PETSc.Sys.Print(f"dipole {dipole:.5f}, exact {exact:.5f}")

@@ -34,10 +34,11 @@ def errors_on(cells, degree):
 
 
 PETSc.Sys.Print("degree  cells   error of σ  rate   error of u  rate")
+errors_by_size = {}
 for degree in (1, 2, 3):
     coarser = None
     for cells in (8, 16, 32):
-        errors = errors_on(cells, degree)
+        errors = errors_by_size[degree, cells] = errors_on(cells, degree)
         rates = [f"{log2(c / e):.2f}" for c, e in zip(coarser, errors, strict=True)] if coarser else "--"
         PETSc.Sys.Print(
             f"{degree:6} {cells:6} {errors[0]:12.3e} {rates[0]:>5} {errors[1]:12.3e} {rates[1]:>5}"
@@ -69,9 +70,8 @@ solve(
 )
 sigma, u = w.subfunctions
 u -= sum(Constant(assemble(inner(u, q) * dx)) * q for q in harmonic)
-PETSc.Sys.Print(
-    f"{len(harmonic)} harmonic fields; norms: σ {norm(sigma):.7f}, u {norm(u):.7f}, p {norm(p):.7f}"
-)
+harmonic_count, norms = len(harmonic), [norm(sigma), norm(u), norm(p)]
+PETSc.Sys.Print("{} harmonic fields; norms: σ {:.7f}, u {:.7f}, p {:.7f}".format(harmonic_count, *norms))
 
 with figure("hodge_laplace", columns=3, size=(12, 3.9)) as axes:
     titles = "first harmonic field", "second harmonic field", "u, orthogonal to both"

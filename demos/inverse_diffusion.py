@@ -32,7 +32,8 @@ misfit = assemble((1e4 * (u - measured) ** 2 + 1e-2 * inner(grad(guess), grad(gu
 functional = ReducedFunctional(misfit, Control(guess))
 pause_annotation()
 
-PETSc.Sys.Print(f"Taylor test: order {taylor_test(functional, guess, direction):.3f}")
+taylor_order = taylor_test(functional, guess, direction)
+PETSc.Sys.Print(f"Taylor test: order {taylor_order:.3f}")
 found = exp(minimize(functional, method="L-BFGS-B", options={"ftol": 3e-5}))
 error = sqrt(assemble((found - truth) ** 2 * dx) / assemble(truth**2 * dx))
 PETSc.Sys.Print(f"Diffusion: relative error {error:.4f}")

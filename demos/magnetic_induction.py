@@ -29,6 +29,7 @@ forms = {
 }
 
 fields = [Function(V, name=name).interpolate(loop(0.4)) for name in forms]
+errors = {}
 with figure("magnetic_induction", columns=2, size=(8, 4.6)) as panels:
     for axes, field in zip(panels, fields, strict=True):
         # The implicit midpoint rule.
@@ -43,7 +44,8 @@ with figure("magnetic_induction", columns=2, size=(8, 4.6)) as panels:
 
         error = field - loop(-0.4)
         squares = [assemble(inner(f, f) * dx(degree=6)) for f in (error, loop(-0.4))]
-        title = f"{field.name()}: relative error {(squares[0] / squares[1]) ** 0.5:.3g}"
+        errors[field.name()] = (squares[0] / squares[1]) ** 0.5
+        title = f"{field.name()}: relative error {errors[field.name()]:.3g}"
         PETSc.Sys.Print(title)
         draw(
             axes,

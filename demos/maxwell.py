@@ -42,7 +42,8 @@ spectrum = np.abs(np.fft.rfft(signal * np.blackman(len(signal)), 2**20))
 frequencies = 2 * np.pi * np.fft.rfftfreq(2**20, dt)
 spectrum, frequencies = (values[frequencies < 3.44] for values in (spectrum, frequencies))
 peaks = frequencies[find_peaks(spectrum, height=0.02 * spectrum.max())[0]]
-PETSc.Sys.Print(f"{len(signal)} steps of {dt:.6f}; the energy moved by {np.ptp(energies) / energies[0]:.1e}")
+energy_drift = np.ptp(energies) / energies[0]
+PETSc.Sys.Print(f"{len(signal)} steps of {dt:.6f}; the energy moved by {energy_drift:.1e}")
 PETSc.Sys.Print("Resonances found:", peaks.round(3), "and published:", RESONANCES.round(3))
 
 with figure("maxwell", columns=2, size=(9, 4.4)) as (left, right):

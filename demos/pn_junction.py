@@ -36,7 +36,8 @@ def continuity(density, v, mobility, field):
 rest = Function(V).interpolate(0.45 * tanh(1e5 * x))
 boltzmann = [intrinsic * exp(rest / thermal_voltage), intrinsic * exp(-rest / thermal_voltage)]
 solve(poisson(rest, *boltzmann, TestFunction(V)) == 0, rest, solver_parameters=newton, options_prefix="")
-PETSc.Sys.Print(f"Built-in voltage {assemble(rest.dx(0) * dx):.6f} V")
+built_in = assemble(rest.dx(0) * dx)
+PETSc.Sys.Print(f"Built-in voltage {built_in:.6f} V")
 
 W = V * V * V
 state, bias = Function(W), Constant(0)
@@ -66,14 +67,14 @@ def current(contact):
 
 
 PETSc.Sys.Print("bias/V  steps  in/(A/cm²)     out/(A/cm²)    least density/cm⁻³")
-voltages, currents = np.linspace(0, 0.8, 17), []
+voltages, sweep = np.linspace(0, 0.8, 17), []
 for voltage in voltages:
     bias.assign(voltage)
     solver.solve()
-    currents.append(current(cathode))
     least = mesh.comm.allreduce(min(f.dat.data_ro.min() for f in state.subfunctions[1:]), min)
-    steps = solver.snes.getIterationNumber()
-    PETSc.Sys.Print(f"{voltage:6.2f} {steps:6}  {-current(anode):13.6e}  {currents[-1]:13.6e}  {least:.4e}")
+    sweep.append((voltage, solver.snes.getIterationNumber(), -current(anode), current(cathode), least))
+    PETSc.Sys.Print("{:6.2f} {:6}  {:13.6e}  {:13.6e}  {:.4e}".format(*sweep[-1]))
+currents = [leaving for *_, leaving, _ in sweep]
 
 # Shockley's law, for sides that are a few diffusion lengths long.
 lengths = np.sqrt(np.array([electron_mobility, hole_mobility]) * thermal_voltage * lifetime)

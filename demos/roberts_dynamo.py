@@ -44,7 +44,7 @@ F = safe_form(B, v, diffusion=diffusion, velocity=velocity, source=-(B - old) / 
 problem = LinearVariationalProblem(lhs(F), rhs(F), field, constant_jacobian=True)
 solver = LinearVariationalSolver(problem, solver_parameters=INDUCTION_PARAMETERS, options_prefix="")
 
-rates = []
+rates, references = [], []
 for reynolds in reynolds_numbers:
     diffusion.assign(1 / reynolds)
     solver.invalidate_jacobian()
@@ -55,7 +55,8 @@ for reynolds in reynolds_numbers:
         solver.solve()
     # An implicit Euler step, however long, multiplies a mode by 1 / (1 − step × rate).
     rates.append((1 - 1 / norm(field)) / float(step))
-    PETSc.Sys.Print(f"Rm = {reynolds:g}: growth rate {rates[-1]:.6f}, Fourier {fourier_rate(reynolds):.6f}")
+    references.append(fourier_rate(reynolds))
+    PETSc.Sys.Print(f"Rm = {reynolds:g}: growth rate {rates[-1]:.6f}, Fourier {references[-1]:.6f}")
 
 plane = RectangleMesh(4 * cells, 4 * cells, 2 * pi, 2 * pi)
 points = Function(VectorFunctionSpace(plane, "CG", 1, dim=3))

@@ -39,9 +39,12 @@ for _ in ProgressBar("One turn").iter(range(steps)):
     t.assign(t + dt)
 
 with u.dat.vec_ro as values:
-    PETSc.Sys.Print(f"Tracer: min {values.min()[1]:.12f}, max {values.max()[1]:.12f}")
-PETSc.Sys.Print(f"Mass: {assemble(start * dx):.12f} at the start, {assemble(u * dx):.12f} at the end")
-PETSc.Sys.Print(f"L1 error: {assemble(abs(u - bodies) * dx(degree=6)):.4f}")
+    lowest, highest = values.min()[1], values.max()[1]
+first_mass, last_mass = assemble(start * dx), assemble(u * dx)
+error = assemble(abs(u - bodies) * dx(degree=6))
+PETSc.Sys.Print(f"Tracer: min {lowest:.12f}, max {highest:.12f}")
+PETSc.Sys.Print(f"Mass: {first_mass:.12f} at the start, {last_mass:.12f} at the end")
+PETSc.Sys.Print(f"L1 error: {error:.4f}")
 
 with figure("rotating_bodies", columns=2, size=(8, 4.7)) as panels:
     for axes, field, title in zip(panels, (start, u), ("At the start", "After one turn"), strict=True):

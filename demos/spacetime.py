@@ -16,9 +16,10 @@ options = {"snes_type": "ksponly", **EAFE_PARAMETERS}
 solve(F == 0, u, bcs=sides_and_start, solver_parameters=options, options_prefix="")
 
 with u.dat.vec_ro as values:
-    PETSc.Sys.Print(f"min {values.min()[1]:z.5f}, max {values.max()[1]:.5f}")
+    lowest, highest = values.min()[1], values.max()[1]
+PETSc.Sys.Print(f"min {lowest:z.5f}, max {highest:.5f}")
 
-plane = FunctionSpace(UnitSquareMesh(96, 96), "CG", 1)
+plane, centres = FunctionSpace(UnitSquareMesh(96, 96), "CG", 1), []
 with figure("spacetime", columns=3, size=(11, 4.5)) as (history, *snapshots):
     first, second = SpatialCoordinate(plane.mesh())
     cut = Mesh(
@@ -32,8 +33,8 @@ with figure("spacetime", columns=3, size=(11, 4.5)) as (history, *snapshots):
     )
     for axes, instant in zip(snapshots, (3 / 4, 11 / 12), strict=True):
         snapshot = time_slice(u, instant, plane)
-        centre = assemble(first * snapshot * dx) / assemble(snapshot * dx)
-        PETSc.Sys.Print(f"t = {instant:.3f}: the centre of mass is at x = {centre:.3f}")
+        centres.append(assemble(first * snapshot * dx) / assemble(snapshot * dx))
+        PETSc.Sys.Print(f"t = {instant:.3f}: the centre of mass is at x = {centres[-1]:.3f}")
         draw(axes, snapshot, plane.mesh(), (0, 1, 0, 1), f"t = {instant:.3f}", label="u")
 
 VTKFile(str(OUTPUT / "spacetime.pvd")).write(u)

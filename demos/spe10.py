@@ -38,8 +38,10 @@ def flow(axis, refinement, degree):
 
 
 PETSc.Sys.Print("degree  refinement  effective permeability along x, y")
+effective = {}
 for degree, refinement in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
     (*_, along_x), (flux, permeability, along_y) = (flow(axis, refinement, degree) for axis in (0, 1))
+    effective[degree, refinement] = along_x, along_y
     PETSc.Sys.Print(f"{degree:6} {refinement:11} {along_x:12.3f} {along_y:9.3f}")
 
 # A twelfth of the pore volume is injected along y. The unknown is the value at the middle of a step.
@@ -57,8 +59,10 @@ for _ in range(steps):
     limiter.apply(tracer.assign(2 * middle - tracer))
 
 with tracer.dat.vec_ro as values:
-    PETSc.Sys.Print(f"Tracer: min {values.min()[1]:.3f}, max {values.max()[1]:.3f}")
-PETSc.Sys.Print(f"Stored over injected: {assemble(porosity * tracer * dx) / injected:.10f}")
+    lowest, highest = values.min()[1], values.max()[1]
+stored = assemble(porosity * tracer * dx)
+PETSc.Sys.Print(f"Tracer: min {lowest:.3f}, max {highest:.3f}")
+PETSc.Sys.Print(f"Stored over injected: {stored / injected:.10f}")
 
 box = (0, SIZE[0], 0, SIZE[1])
 with figure("spe10", columns=3, size=(10, 6.2)) as (left, centre, right):

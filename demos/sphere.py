@@ -53,11 +53,11 @@ fine = dx(degree=6)
 l1 = assemble(abs(u - bells) * fine) / assemble(bells * fine)
 l2 = sqrt(assemble((u - bells) ** 2 * fine) / assemble(bells**2 * fine))
 with u.dat.vec_ro as values, Function(V).assign(u - start).dat.vec_ro as errors:
-    PETSc.Sys.Print(f"Tracer: min {values.min()[1]:.12f}, max {values.max()[1]:.12f}")
-    PETSc.Sys.Print(
-        f"Relative errors: l1 {l1:.4f}, l2 {l2:.4f}, max {errors.norm(PETSc.NormType.INFINITY):.4f}"
-    )
-PETSc.Sys.Print(f"Relative change of mass: {assemble((u - start) * dx) / assemble(start * dx):.1e}")
+    lowest, highest, largest_error = values.min()[1], values.max()[1], errors.norm(PETSc.NormType.INFINITY)
+change_of_mass = assemble((u - start) * dx) / assemble(start * dx)
+PETSc.Sys.Print(f"Tracer: min {lowest:.12f}, max {highest:.12f}")
+PETSc.Sys.Print(f"Relative errors: l1 {l1:.4f}, l2 {l2:.4f}, max {largest_error:.4f}")
+PETSc.Sys.Print(f"Relative change of mass: {change_of_mass:.1e}")
 
 east, north = np.meshgrid(np.radians(np.arange(0.5, 360)), np.radians(np.arange(-89.5, 90)))
 points = np.stack([np.cos(east) * np.cos(north), np.sin(east) * np.cos(north), np.sin(north)], axis=-1)

@@ -49,9 +49,11 @@ solutions["Upwinded"] = upwinded_solve(
     equation, coarse, diffusion=diffusion, velocity=velocity, bcs=bc, options_prefix=""
 )
 
+ranges = {}
 with figure("upwinded_solution", columns=2, size=(8, 4.8)) as panels:
     for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
         with solution.dat.vec_ro as values:
-            title = f"{name}: min {values.min()[1]:z.3f}, max {values.max()[1]:.3f}"
+            low, high = ranges[name] = values.min()[1], values.max()[1]
+        title = f"{name}: min {low:z.3f}, max {high:.3f}"
         PETSc.Sys.Print(title)
         draw(axes, solution, meshes[0], square, title, label="u", vmin=0, vmax=1.5)

@@ -1,10 +1,12 @@
 """Meshes and measurements that many tests use."""
 
 import os
+import pickle
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
@@ -132,12 +134,19 @@ def run_script(script, *options, directory, ranks=1, own_flags=False):
     launcher = mpiexec(ranks, lane) if ranks > 1 else []
     environment = {**os.environ, "PYTHONPATH": str(ROOT)} | ({"PYOP2_CFLAGS": ""} if own_flags else {})
     quickly = [str(ROOT / "tests" / "quick_kernels.py")] if environment["PYOP2_CFLAGS"] else []
-    if str(script).startswith("demos/"):
-        options = *options, "-pixels", "120"
     command = [*launcher, sys.executable, *quickly, str(ROOT / script), *options]
     result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def run_demo(name, *options, directory, ranks=1):
+    """Run a demo, and return its variables of numbers, with the `files` that it wrote and its `log`."""
+    file = directory / f"{name}_on_{ranks}.pickle"
+    arguments = str(file), str(ROOT / "demos" / f"{name}.py"), *options, "-pixels", "120"
+    log = run_script("tests/demos/keep_variables.py", *arguments, directory=directory, ranks=ranks)
+    files = {path.name for path in directory.glob("output/*")}
+    return SimpleNamespace(**pickle.loads(file.read_bytes()), files=files, log=log)
 
 
 @contextmanager
