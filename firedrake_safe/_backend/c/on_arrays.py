@@ -2,8 +2,9 @@
 
 import ctypes
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,15 @@ class CFunction:
         if given:
             raise TypeError(f"{self._name} has no open parameters {list(given)}.")
         return bound
+
+    def of_numbers(self) -> Callable[..., Any]:
+        """Return it for a hot loop, with no Python on the way. Only numbers may be open, and come last."""
+        count = len(self._arguments) - len(self._open)
+        if any(parameter.is_array or place < count for place, parameter in self._open):
+            raise TypeError(f"{self._name} must have all arguments bound but the numbers at its end.")
+        call = partial(self._function, *self._arguments[:count])
+        vars(call)["kept"] = self._kept
+        return call
 
     def _convert(self, parameter: Parameter, argument: Any) -> int | float | None:
         if not parameter.is_array:
