@@ -8,7 +8,7 @@ The peers may live in environments of their own:
 
     python -m venv ngsolve && ngsolve/bin/pip install ngsolve
     micromamba create -p ./meep -c conda-forge pymeep
-    NGSOLVE_PYTHON=ngsolve/bin/python MEEP_PYTHON=meep/bin/python python cavity.py
+    NGSOLVE_PYTHON=ngsolve/bin/python MEEP_PYTHON=meep/bin/python python -m benchmarks.waves.cavity
 """
 
 import os
@@ -134,6 +134,6 @@ if __name__ == "__main__":
             name == "ours"
             or not subprocess.run([python, "-c", f"import {name}"], capture_output=True).returncode
         ):
-            subprocess.run([python, __file__, name], check=True)
+            subprocess.run([python, "-m", __spec__.name, name], check=True)
         else:
             print(f"{name} is not installed; see the head of {__file__}.")

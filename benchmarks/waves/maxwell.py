@@ -4,16 +4,17 @@ The vertices are moved at random, and the permittivity is a full tensor of its o
 timed beside two assembled sparse products, beside one reading of as many bytes as it holds, and on two ranks.
 Memory is the peak of the whole process. A run of 20 steps looks for changed coefficients only once.
 
-    python maxwell.py [DEGREE ...]
+    python -m benchmarks.waves.maxwell [DEGREE ...]
 """
 
 import json
-import resource
 import subprocess
 import sys
 import time
 
 import numpy as np
+
+from benchmarks.measuring import peak_megabytes
 
 CELLS = {1: 54, 2: 30, 3: 21, 4: 16}
 
@@ -47,10 +48,6 @@ def milliseconds(action, count):
     return 1000 * np.median(times[1:])
 
 
-def megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 def assembled(degree, cells):
     from firedrake import assemble
 
@@ -69,7 +66,7 @@ def assembled(degree, cells):
             velocity.axpy(-dt, acceleration)
             position.axpy(dt / 2, velocity)
 
-    return {"step": milliseconds(step, 9), "memory": megabytes()}
+    return {"step": milliseconds(step, 9), "memory": peak_megabytes()}
 
 
 def ours(degree, cells):
@@ -81,9 +78,9 @@ def ours(degree, cells):
         "unknowns": field.function_space().dim(),
         "step": milliseconds(lambda: leapfrog.step(field, rate, dt), 40),
         "run": milliseconds(lambda: leapfrog.step(field, rate, dt, count=20), 7) / 20,
-        "memory": megabytes(),
+        "memory": peak_megabytes(),
     }
-    (cells,), blocks = leapfrog._system._stiffness.terms, leapfrog._system.inertia(dt)._kept
+    (cells,), blocks = leapfrog._operators._stiffness.terms, leapfrog._operators.blocks(dt)._tables.values()
     arrays = cells._numbers, cells._weights, *blocks, *[field.dat.data_ro] * 3
     data = np.ones(sum(array.nbytes for array in arrays) // 8)
     return result | {"stream": milliseconds(lambda: data @ data, 20)}
@@ -93,7 +90,7 @@ def measure(method, degree, cells, ranks=1):
     """In a process of its own, after one that has compiled the kernels."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     for size in 4, cells:
-        command = [*launcher, sys.executable, __file__, method, str(degree), str(size)]
+        command = [*launcher, sys.executable, "-m", __spec__.name, method, str(degree), str(size)]
         printed = subprocess.check_output(command, text=True)
     return json.loads(printed.splitlines()[0])
 

@@ -1,42 +1,43 @@
 """The arrays of Functions, for C functions. A `par_loop` costs more to start than a small time step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from firedrake_safe._backend.layout import owned_size
+from firedrake_safe._backend.c.on_arrays import CFunction
+from firedrake_safe._backend.halo import Halo
 
 # A place among the values on one rank, in C an int32_t. PETSc's global numbers may need 64 bits, but a step
 # would take longer to read those.
 PLACE = np.int32
 
 
-class Local:
-    """The values of a Function on this rank, those that it owns first, as one flat array.
+class LocalValues:
+    """The values of a Function on this rank and in its halo, as one flat array.
+
+    Making one is collective, unless it is given the `halo` of another in the same space.
 
     Attributes
     ----------
-    values, address
-        The array, and where it starts.
+    values
+        The array, in the Function's own memory. Those that this rank owns come first.
     """
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: Function, halo: Halo | None = None) -> None:
         self.function, self._dat = function, function.dat
         self.values = self._dat._data.reshape(-1)
-        self.address = self.values.ctypes.data
-        self._owned = owned_size(function.function_space())
-        self._halo = self._dat.dataset.halo if function.comm.size > 1 else None
+        self.halo = halo or Halo.of_space(function.function_space())
 
     @cached_property
     def vector(self) -> PETSc.Vec:
         """The owned values, in the same memory. Unlike `dat.vec`, it has all those of a restricted space."""
-        sizes = self._owned, PETSc.DETERMINE
-        return PETSc.Vec().createWithArray(self.values[: self._owned], sizes, comm=self.function.comm)
+        sizes = self.halo.size, PETSc.DETERMINE
+        return PETSc.Vec().createWithArray(self.values[: sizes[0]], sizes, comm=self.function.comm)
 
     def touch(self) -> None:
         """Tell Firedrake that the values have changed."""
@@ -57,16 +58,23 @@ class Local:
 
     def fill_halo(self) -> None:
         """Copy the values that other ranks own."""
-        if self._halo is not None:
-            self._halo.global_to_local_begin(self._dat, op2.WRITE)
-            self._halo.global_to_local_end(self._dat, op2.WRITE)
+        self.halo.fill(self.values)
 
     def empty_halo(self) -> None:
         """Add the values that other ranks own to theirs, and leave zeros."""
-        if self._halo is not None:
-            self._halo.local_to_global_begin(self._dat, op2.INC)
-            self._halo.local_to_global_end(self._dat, op2.INC)
-            self.values[self._owned :] = 0
+        self.halo.empty(self.values)
+
+
+def on_values(function: CFunction, *names: str) -> Callable[..., Callable]:
+    """Return what binds LocalValues to these parameters. It remembers, so that a step checks no array."""
+
+    # The steps use one set of arrays, and the search for the stable step another.
+    @lru_cache(maxsize=2)
+    def bound(*arrays: LocalValues) -> Callable:
+        values = {name: array.values for name, array in zip(names, arrays, strict=True)}
+        return function.bind(**values).of_numbers()
+
+    return bound
 
 
 def is_view(function: Function) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from numbers import Integral, Real
 
 import numpy as np
-from firedrake import Constant, Function, PointEvaluator, ProgressBar, SpatialCoordinate, VectorFunctionSpace
+from firedrake import Constant, Function, PointEvaluator, SpatialCoordinate, VectorFunctionSpace
 from firedrake.exceptions import VertexOnlyMeshMissingPointsError
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -13,6 +13,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._arguments.elements import family_and_degree, variants
+from firedrake_safe._backend.progress import with_progress
 from firedrake_safe._backend.tape import without_derivative
 
 ROUND_OFF = 1e-9
@@ -75,7 +76,7 @@ def time_slabs(
         How long before the end of a slab the next one starts. The fitted schemes lag by about half a cell
         at a mesh's final time; an overlap of two or three cells keeps that from adding up.
     progress
-        Whether to show a progress bar.
+        Whether the first rank prints how far it is: every ten seconds, and after the last slab.
 
     Yields
     ------
@@ -104,9 +105,7 @@ def time_slabs(
                 "firedrake.adjoint cannot record time_slabs; solve on one mesh that spans the whole interval."
             )
         shift = 0.0
-        for slab in (
-            ProgressBar("Time slabs", comm=mesh.comm).iter(range(count)) if progress else range(count)
-        ):
+        for slab in with_progress(count, "time_slabs: slab", mesh.comm) if progress else range(count):
             if slab:
                 initial.dat.data[first] = _values_at(
                     u, nodes[first, :-1], high - overlap + shift, "the first time"

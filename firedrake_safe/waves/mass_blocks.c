@@ -4,22 +4,19 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-/* So many blocks of one size. Plain ones hold the lower triangle of X; others hold X, and then R. */
-typedef struct {
-    int64_t size, is_plain, count, members, entries;
-} Run;
+/* A run is COUNT blocks of one SIZE, which start at these places among the members and the entries. A plain block
+   holds the lower triangle of X; any other holds X, and then R. */
+enum { SIZE, IS_PLAIN, COUNT, FIRST_MEMBER, FIRST_ENTRY, COLUMNS };
 
-double drift(int64_t count, double time, double *restrict u, const double *restrict rate) {
+void drift(int64_t count, double *restrict u, const double *restrict rate, double time) {
     for (int64_t i = 0; i < count; i++) u[i] += time * rate[i];
-    return 0;
 }
 
-INLINE double kick_run(const int size, const int is_plain, const Run *run, double dt, double *restrict u,
-                       double *restrict rate, double *restrict force) {
-    const int32_t *restrict at = (const int32_t *)run->members;
-    const double *restrict x = (const double *)run->entries;
+INLINE double kick_run(const int size, const int is_plain, int64_t count, const int32_t *restrict at,
+                       const double *restrict x, double dt, double *restrict u, double *restrict rate,
+                       double *restrict force) {
     double total = 0;
-    for (int64_t block = 0; block < run->count; block++) {
+    for (int64_t block = 0; block < count; block++) {
         double push[size], before[size], squares = 0;
 #pragma GCC unroll 6
         for (int i = 0; i < size; i++) {
@@ -47,20 +44,26 @@ INLINE double kick_run(const int size, const int is_plain, const Run *run, doubl
 }
 
 #define KICK(size) \
-    (run->is_plain ? kick_run(size, 1, run, dt, u, rate, force) : kick_run(size, 0, run, dt, u, rate, force))
+    (run[IS_PLAIN] ? kick_run(size, 1, run[COUNT], at, x, dt, u, rate, force) \
+                   : kick_run(size, 0, run[COUNT], at, x, dt, u, rate, force))
 
 /* rate -= dt X force + R rate,  u += dt/2 rate,  force = 0.  Returns the sum of the squares of the rate. */
-double kick(const Run *runs, int64_t count, double dt, double *u, double *rate, double *force) {
+double kick(const int64_t (*runs)[COLUMNS], const int32_t *members, const double *entries, double *u, double *rate,
+            double *force, int64_t first, int64_t end, double dt) {
     double total = 0;
-    for (const Run *run = runs; run < runs + count; run++)
-        switch (run->size) { /* The usual sizes get loops of their own. */
+    for (int64_t number = first; number < end; number++) {
+        const int64_t *run = runs[number];
+        const int32_t *at = members + run[FIRST_MEMBER];
+        const double *x = entries + run[FIRST_ENTRY];
+        switch (run[SIZE]) { /* The usual sizes get loops of their own. */
         case 1: total += KICK(1); break;
         case 2: total += KICK(2); break;
         case 3: total += KICK(3); break;
         case 4: total += KICK(4); break;
         case 5: total += KICK(5); break;
         case 6: total += KICK(6); break;
-        default: total += KICK(run->size);
+        default: total += KICK(run[SIZE]);
         }
+    }
     return total;
 }

@@ -6,7 +6,8 @@ is Δu' = −Δt X g − R u', where X inverts A with rows of the identity for t
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import repeat
+from itertools import pairwise, repeat
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -15,10 +16,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import PLACE, Local
+from firedrake_safe._backend.arrays import PLACE, LocalValues, on_values
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.halo import Halo
 from firedrake_safe._backend.layout import nodes_of_cells
-from firedrake_safe._backend.library import c_function, c_source
 
 FREE, WALL, DRIVEN = 0, 1, 2
 # So many entries of blocks are worked on at once, to spare memory.
@@ -34,6 +35,14 @@ FAULTS = (
     ("mass is not positive definite", "check the sign of its coefficient"),
     ("damping is negative", "it would make the fields grow; check the sign of its coefficient"),
 )
+
+
+class _Run(NamedTuple):
+    """Blocks of one size, by rows. A plain one has no R, and only the lower triangle of X."""
+
+    is_plain: bool
+    members: np.ndarray
+    entries: np.ndarray
 
 
 class MassBlocks:
@@ -53,7 +62,7 @@ class MassBlocks:
         The sign of Δt.
     """
 
-    @PETSc.Log.EventDecorator("LumpedInertia")
+    @PETSc.Log.EventDecorator("LumpedMassBlocks")
     def __init__(
         self,
         V: WithGeometry,
@@ -64,8 +73,6 @@ class MassBlocks:
         last: int,
         direction: float = 1,
     ) -> None:
-        self._kick = c_function(c_source("waves/mass_blocks"), "kick", "pidppp", V.comm)
-        self._drift = c_function(c_source("waves/mass_blocks"), "drift", "idpp", V.comm)
         self._size, (first, end) = len(kinds), inverse.getOwnershipRange()
         numbers, blocks = _blocks(inverse)
         all_kinds = Halo.of_numbers(numbers, self._size, V.comm).fetch(kinds) if V.comm.size > 1 else kinds
@@ -88,8 +95,7 @@ class MassBlocks:
             rim.append((numbers[members[apart]], np.hstack([x[apart], r[apart]])))
         _refuse(V, faults)
 
-        self._kept: list[np.ndarray] = []
-        runs: list[list[tuple]] = [[] for _ in range(last + 1)]
+        runs: list[list[_Run]] = [[] for _ in range(last + 1)]
         while groups:
             (size, is_plain), parts = groups.popitem()
             local, entries = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -98,61 +104,62 @@ class MassBlocks:
             bounds = np.searchsorted(stage[order], np.arange(last + 2))
             local, entries = local[order], entries[order]
             for todo, start, stop in zip(runs, bounds, bounds[1:], strict=False):
-                todo.append(self._run(is_plain, local[start:stop], entries[start:stop]))
-        self._stages = [self._table(todo) for todo in runs]
-        self._prepare_rim(rim, inverse, V.comm)
+                todo.append(_Run(is_plain, local[start:stop], entries[start:stop]))
+        runs.append(self._copy_rim(rim, first, V.comm))
 
-    def drift(self, u: Local, rate: Local, time: float) -> None:
+        self._tables, (*self._stages, self._rim) = _tables(runs)
+        kick = CFunction("waves/mass_blocks.c", "kick", V.comm).bind(**self._tables)
+        drift = CFunction("waves/mass_blocks.c", "drift", V.comm).bind(count=self._size)
+        self._kick, self._drift = on_values(kick, "u", "rate", "force"), on_values(drift, "u", "rate")
+        self._kick_rim = kick.bind(u=np.zeros_like(self._rates), rate=self._rates, force=self._forces)
+
+    def drift(self, u: LocalValues, rate: LocalValues, time: float) -> None:
         """Add time × rate to u."""
-        self._drift(self._size, time, u.address, rate.address)
+        self._drift(u, rate)(time)
 
-    def kick(self, stage: int, u: Local, rate: Local, force: Local, dt: float) -> float:
+    def kick(self, stage: int, u: LocalValues, rate: LocalValues, force: LocalValues, dt: float) -> float:
         """Change the rate by the blocks of a stage, add Δt/2 of it to u, and clear their force.
 
         Return the sum of the squares of the new rate. The last stage is collective, and a DRIVEN unknown
         must have −Δu'/Δt as its force by then.
         """
-        squares = self._kick(*self._stages[stage], dt, u.address, rate.address, force.address)
-        if stage == len(self._stages) - 1 and self._copies is not None:
-            _, rates, forces = self._buffer
-            self._copies.fetch(rate.values, rates)
-            self._copies.fetch(force.values, forces)
-            squares += self._kick(*self._rim, dt, *self._addresses)
-            rate.values[self._mine] = after = rates[self._places]
+        first, end = self._stages[stage]
+        squares = self._kick(u, rate, force)(first, end, dt) if first < end else 0.0
+        if self._copies is not None and stage == len(self._stages) - 1:
+            self._copies.fetch(rate.values, self._rates)
+            self._copies.fetch(force.values, self._forces)
+            squares += self._kick_rim(*self._rim, dt)
+            rate.values[self._mine] = after = self._rates[self._places]
             u.values[self._mine] += dt / 2 * after
             force.values[self._mine] = 0
         return squares
 
-    def _prepare_rim(
-        self, rim: list[tuple[np.ndarray, np.ndarray]], matrix: PETSc.Mat, comm: MPI.Comm
-    ) -> None:
+    def _copy_rim(self, rim: list[tuple[np.ndarray, np.ndarray]], first: int, comm: MPI.Comm) -> list[_Run]:
+        """Make room for copies of the members of these blocks, and return the runs over the copies."""
         numbers = np.concatenate([np.zeros(0, dtype=int), *(members.ravel() for members, _ in rim)])
         self._copies = Halo.of_numbers(numbers, self._size, comm) if comm.allreduce(len(numbers)) else None
-        self._buffer = np.zeros((3, len(numbers)))
-        self._addresses = [row.ctypes.data for row in self._buffer]
-        local = numbers - matrix.getOwnershipRange()[0]
-        self._places = np.flatnonzero((local >= 0) & (local < self._size))
-        self._mine = local[self._places]
+        self._rates, self._forces = np.zeros((2, len(numbers)))
+        self._places = np.flatnonzero((numbers >= first) & (numbers < first + self._size))
+        self._mine = numbers[self._places] - first
         starts = np.cumsum([0, *(members.size for members, _ in rim)])
-        self._rim = self._table(
-            [
-                self._run(
-                    False,
-                    np.arange(start, start + members.size, dtype=PLACE).reshape(members.shape),
-                    entries,
-                )
-                for start, (members, entries) in zip(starts, rim, strict=False)
-            ]
-        )
+        return [
+            _Run(False, np.arange(start, start + members.size, dtype=PLACE).reshape(members.shape), entries)
+            for start, (members, entries) in zip(starts, rim, strict=False)
+        ]
 
-    def _run(self, is_plain: bool, members: np.ndarray, entries: np.ndarray) -> tuple:
-        """Return the fields of the C struct Run."""
-        self._kept += [members := np.ascontiguousarray(members), entries := np.ascontiguousarray(entries)]
-        return members.shape[1], is_plain, len(members), members.ctypes.data, entries.ctypes.data
 
-    def _table(self, runs: list[tuple]) -> tuple[int, int]:
-        self._kept.append(table := np.array([run for run in runs if run[2]], dtype=np.int64))
-        return table.ctypes.data, len(table)
+def _tables(stages: list[list[_Run]]) -> tuple[dict[str, np.ndarray], list[tuple[int, int]]]:
+    """Return the arrays of mass_blocks.c by their names there, and where each stage's runs start and end."""
+    stages = [[run for run in runs if len(run.members)] for runs in stages]
+    rows, members, entries, starts = [], [np.zeros(0, PLACE)], [np.zeros(0)], (0, 0)
+    for run in (run for runs in stages for run in runs):
+        rows.append((run.members.shape[1], run.is_plain, len(run.members), *starts))
+        members.append(run.members.ravel())
+        entries.append(run.entries.ravel())
+        starts = starts[0] + run.members.size, starts[1] + run.entries.size
+    tables = np.array(rows, dtype=np.int64), np.concatenate(members), np.concatenate(entries)
+    bounds = np.cumsum([0, *map(len, stages)]).tolist()
+    return dict(zip(("runs", "members", "entries"), tables, strict=True)), list(pairwise(bounds))
 
 
 def _blocks(matrix: PETSc.Mat) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, np.ndarray]]]:
@@ -217,7 +224,7 @@ def _is_indefinite(blocks: np.ndarray) -> np.ndarray:
 def _refuse(V: WithGeometry, faults: np.ndarray) -> None:
     for blamed, (problem, remedy) in zip(faults, FAULTS, strict=True):
         if V.comm.allreduce(bool(blamed.any()), MPI.LOR):
-            marks = Local(Function(V))
+            marks = LocalValues(Function(V))
             marks.values[: len(blamed)] = blamed
             marks.fill_halo()
             cells = marks.values.reshape(-1, V.block_size).any(axis=1)[nodes_of_cells(V)].any(axis=1)

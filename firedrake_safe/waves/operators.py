@@ -5,7 +5,7 @@ import ufl
 from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.arrays import LocalValues
 from firedrake_safe.lumping.inverse import LumpedInverse
 from firedrake_safe.waves.layer.profile import Thickness
 from firedrake_safe.waves.layer.terms import Layer
@@ -43,9 +43,9 @@ class Operators:
             mass, stiffness, damping = self.layer.forms
         self._mass, self._damping, self._stiffness = mass, damping, Stiffness(stiffness, self.whole)
         self.stiffness_form = stiffness
-        self.force = Local(Function(V))
+        self.force = LocalValues(Function(V))
         self._events = PETSc.Log.Event("LumpedMatrixFree"), PETSc.Log.Event("LumpedLayer")
-        self._work: list[Local] = []
+        self._work: list[LocalValues] = []
 
     def update(self, kinds: np.ndarray, stiffness: bool = True) -> None:
         """Read the coefficients, those of the stiffness only if asked to, and the kinds of the unknowns."""
@@ -91,8 +91,8 @@ class Operators:
     def finish_step(
         self,
         blocks: MassBlocks,
-        u: Local,
-        rate: Local,
+        u: LocalValues,
+        rate: LocalValues,
         dt: float,
         driven: tuple[np.ndarray, np.ndarray | float] | None,
     ) -> float:
@@ -112,7 +112,7 @@ class Operators:
                 for term in terms[1:]:
                     term.add(u, force)
                 for stage, batches in enumerate(self._batches):
-                    terms[0].add(u, force, batches)
+                    terms[0].add(u, force, batches=batches)
                     squares += blocks.kick(stage, u, rate, force, dt)
         if terms or self.layer is not None:
             force.empty_halo()
@@ -120,7 +120,7 @@ class Operators:
             force.values[driven[0]] = -driven[1]
         return squares + blocks.kick(len(self._batches), u, rate, force, dt)
 
-    def stiffness_product(self, u: Local) -> np.ndarray:
+    def stiffness_product(self, u: LocalValues) -> np.ndarray:
         """Return K u at the unknowns that this rank owns, until the next call."""
         product = self._scratch()[0]
         self._stiffness.multiply(u, product)
@@ -136,8 +136,8 @@ class Operators:
         primal.touch()
         return primal.values[: len(load)], self.stiffness_product(primal)
 
-    def _scratch(self) -> list[Local]:
-        self._work = self._work or [Local(Function(self._space)) for _ in range(3)]
+    def _scratch(self) -> list[LocalValues]:
+        self._work = self._work or [LocalValues(Function(self._space), self.force.halo) for _ in range(3)]
         return self._work
 
     def _inverse(self, name: str, form: ufl.Form) -> LumpedInverse:

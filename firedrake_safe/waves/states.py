@@ -5,10 +5,12 @@ NAME_layer_terms and NAME_has_layer, which comes last. While it is being replace
 NAME_use_spare sends readers to a whole copy of the new state under NAME_spare.
 """
 
+from os.path import realpath
 from typing import NamedTuple
 
 from firedrake import CheckpointFile, Function
 from firedrake.mesh import MeshGeometry
+from pyadjoint import annotate_tape, get_working_tape
 
 
 class State(NamedTuple):
@@ -46,6 +48,29 @@ def read_state(file: CheckpointFile, name: str, mesh: MeshGeometry, first_terms:
         raise ValueError(f"{refusal} The forms must be on the mesh that file.load_mesh gives.") from error
     time = float(file.get_attr("/", f"{place}_time")) if file.has_attr("/", f"{place}_time") else None
     return State(u, rate, time, memory)
+
+
+def record_save(file: CheckpointFile, name: str, *fields: Function) -> None:
+    """Keep copies on the tape, through which a derivative can pass to a later `record_load`."""
+    for field in fields if annotate_tape() else ():
+        Function(field.function_space()).assign(field, ad_block_tag=_tag(file, name))
+
+
+def record_load(file: CheckpointFile, name: str, fields: tuple, loaded: tuple) -> None:
+    """Set the fields to those that were loaded, which are constants unless this tape has seen them saved."""
+    blocks = get_working_tape().get_blocks(tag=_tag(file, name)) if annotate_tape() else []
+    saved = [block.get_outputs()[0].output for block in blocks[-len(fields) :]]
+    if any(copy.function_space() != fields[0].function_space() for copy in saved):
+        raise NotImplementedError(
+            "firedrake.adjoint cannot record Leapfrog.load of a state that it has seen saved from another "
+            "mesh; load it within stop_annotating() if it is to count as a constant."
+        )
+    for field, source in zip(fields, saved or loaded, strict=True):
+        field.assign(source)
+
+
+def _tag(file: CheckpointFile, name: str) -> str:
+    return f"Leapfrog.save of {name} in {realpath(file.filename)}"
 
 
 def _write(file: CheckpointFile, name: str, state: State) -> None:

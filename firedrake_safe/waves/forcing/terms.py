@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
-from firedrake_safe._backend.changes import ChangeDetector
+from firedrake_safe._backend.changes import ChangeDetector, support
 from firedrake_safe._backend.internals import condition_state, get_assembler, prescribed_value
 from firedrake_safe._backend.layout import left_out, owned_size
 from firedrake_safe._backend.symbolic.quadrature import split_by_rule
@@ -39,12 +39,8 @@ class _Term:
         V: WithGeometry,
         name: str,
     ) -> None:
-        self._amplitude, self._compute, self._comm, self._name = (
-            Amplitude(signal, name),
-            compute,
-            V.comm,
-            name,
-        )
+        self._amplitude, self._compute = Amplitude(signal, name), compute
+        self._comm, self._name = V.comm, name
         self._changes = ChangeDetector(data, V.mesh(), coordinates=False)
         self._stale = True
 
@@ -59,32 +55,25 @@ class _Term:
             vector = self._compute()
             if not self._comm.allreduce(bool(np.isfinite(vector).all()), MPI.LAND):
                 raise _NotFiniteError(f"{self._name} is not finite; check its coefficients.")
-            self._places = _support(vector)
+            self._places = support(vector)
             self._values, self._stale = vector[self._places].copy(), False
             self._changes.reset()
         total[self._places] += sign * self._amplitude() * self._values
 
 
 class _Load(_Term):
-    """A signal times a Cofunction. Counting its nonzero entries is cheaper than comparing them all."""
+    """A signal times a Cofunction, which is read where it lies."""
 
     def __init__(self, signal: Expr, load: Cofunction) -> None:
-        self._amplitude, self._load = Amplitude(signal, "source"), load
-        self._places = slice(0)
-
-    def holds(self, function: Function) -> bool:
-        return False
+        self._amplitude, self._values = Amplitude(signal, "source"), load.dat.data_ro.reshape(-1)
+        self._changes = ChangeDetector(load, load.function_space().mesh(), coordinates=False)
+        self._places = self._changes.support()
 
     def add_to(self, total: np.ndarray, sign: float = 1) -> None:
-        vector = self._load.dat.data_ro.reshape(-1)
-        if np.count_nonzero(vector[self._places].view(np.int64)) != np.count_nonzero(vector.view(np.int64)):
-            self._places = _support(vector.view(np.int64))
-        total[self._places] += sign * self._amplitude() * vector[self._places]
-
-
-def _support(vector: np.ndarray) -> np.ndarray | slice:
-    places = np.flatnonzero(vector)
-    return places if 8 * len(places) < len(vector) else slice(len(vector))
+        # Once all entries are read, no change can be missed.
+        if not isinstance(self._places, slice):
+            self._places = self._changes.support()
+        total[self._places] += sign * self._amplitude() * self._values[self._places]
 
 
 def source_terms(source: ufl.BaseForm | None, V: WithGeometry, time: Constant | None) -> list[_Term]:
@@ -143,17 +132,20 @@ class Boundary:
         The unknowns of those kinds.
     is_moving, is_driven
         Whether a value may be other than zero, and whether that is allowed.
+    changes
+        Notices when a condition is given another value, which takes a new Boundary.
     """
 
     def __init__(self, bcs: list[DirichletBC], V: WithGeometry, time: Constant | None) -> None:
-        self._bcs, self._states, self._time = bcs, list(map(condition_state, bcs)), time
-        self._field = Function(V)
+        self._time, self._field = time, Function(V)
+        self.changes = ChangeDetector(ONE, V.mesh(), coordinates=False, conditions=bcs)
+        self.changes.reset()
         owners = np.full(owned_size(V), -1)
         for number, bc in enumerate(bcs):
             self._field.dat.data_wo[...] = 1
             bc.zero(self._field)
             owners[self._field.dat.data_ro.reshape(-1) == 0] = number
-        moving = [number for number, state in enumerate(self._states) if not isinstance(state, Zero)]
+        moving = [number for number, bc in enumerate(bcs) if not isinstance(condition_state(bc), Zero)]
         self.is_moving, self.is_driven = bool(moving), bool(moving) and time is not None
         self.kinds = np.where((owners < 0) & ~left_out(V), FREE, WALL).astype(np.int8)
         if self.is_driven:
@@ -172,12 +164,6 @@ class Boundary:
                     compute = partial(self._interpolate, bcs[number].reconstruct(g=factor), mine)
                     terms.append(_Term(signal, factor, compute, V, "the value in bcs, or its rate,"))
         self._position()
-
-    def is_outdated(self) -> bool:
-        """Say whether a condition has been given another value."""
-        return any(
-            condition_state(bc) is not state for bc, state in zip(self._bcs, self._states, strict=True)
-        )
 
     def forget(self) -> None:
         """Interpolate again, after the mesh has moved."""

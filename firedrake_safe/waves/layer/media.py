@@ -12,7 +12,7 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.arrays import LocalValues
 from firedrake_safe._backend.layout import nodes_of_cells
 
 # Tensors that differ by this share are the same, but for round-off and the rule of quadrature.
@@ -84,7 +84,7 @@ def _departs(tensors: np.ndarray, masses: np.ndarray, slack: np.ndarray) -> np.n
 
 def _differs_from_neighbours(values: np.ndarray, covered: np.ndarray, V: WithGeometry) -> np.ndarray:
     """Say in which cells a value is not the mean over the covered cells around each of their nodes."""
-    nodes, (totals, counts) = nodes_of_cells(V), (Local(Function(V)) for _ in range(2))
+    nodes, (totals, counts) = nodes_of_cells(V), (LocalValues(Function(V)) for _ in range(2))
     for sums, shares in (totals, covered * values), (counts, covered):
         np.add.at(sums.values, nodes, shares[:, None])
         sums.empty_halo()

@@ -23,7 +23,7 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
-from firedrake_safe._backend.layout import nodes_of_cells
+from firedrake_safe._backend.layout import nodes_of_cells, with_halo
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.waves.matrix_free.cells import values_by_cell
 
@@ -70,7 +70,7 @@ class Profile:
                 "layer lies in cells that are not boxes along the axes, where a perfectly matched one is "
                 "unstable. It absorbs all the same, but can reflect a tenth of an oblique wave. For less, "
                 "use an ExtrudedMesh whose cells in the layer are boxes.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def update(self) -> None:
@@ -93,9 +93,7 @@ class Profile:
         stepped, coordinates = self._stepped.interpolate(self._smooth), self._mesh.coordinates
         n = self._mesh.geometric_dimension
         rates = stepped.dat.data_ro.reshape(-1, n)[nodes_of_cells(stepped.function_space())[:, 0]]
-        corners = coordinates.dat.data_ro_with_halos.reshape(-1, n)[
-            nodes_of_cells(coordinates.function_space())
-        ]
+        corners = with_halo(coordinates).reshape(-1, n)[nodes_of_cells(coordinates.function_space())]
         aligned = corners.shape[1] % 2 == 0
         for axis in range(n if aligned else 0):
             cells = corners[rates[:, axis] > 0]

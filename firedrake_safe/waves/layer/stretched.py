@@ -11,18 +11,10 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
-from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.arrays import LocalValues
 from firedrake_safe._backend.layout import nodes_of_cells
-from firedrake_safe._backend.library import c_source
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
-from firedrake_safe.waves.matrix_free.cells import (
-    LANES,
-    WEIGH,
-    Cells,
-    in_lanes,
-    point_weights,
-    values_by_cell,
-)
+from firedrake_safe.waves.matrix_free.cells import LANES, Cells, in_lanes, point_weights, values_by_cell
 from firedrake_safe.waves.matrix_free.shapes import Shapes
 
 # The roles of a term: it acts on u, or on its first or second derivative in time.
@@ -43,7 +35,6 @@ class Stretched:
         self._mesh = shapes.space.mesh()
         self._points, self._axes = len(rule.point_set.points), self._mesh.geometric_dimension
         self._states = self._points * shapes.components * self._axes
-        self._context = np.zeros(3)
         self.cells = np.zeros(0, dtype=int)
         self._memory = np.zeros((0, self._states, LANES))
 
@@ -70,19 +61,22 @@ class Stretched:
         self._table[..., -self._axes :] *= speed
         spans = str(axes_spanned(self._shapes).astype(int).tolist()).replace("[", "{").replace("]", "}")
         sizes = {"POINTS": self._points, "COMPONENTS": self._shapes.components, "AXES": self._axes}
-        code = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
-        code += f"#define TIME_DERIVATIVES {self.role}\n#define WEIGH {WEIGH}\n"
-        code += f"static const int SPANS[COMPONENTS][AXES] = {spans};\n{c_source('waves/layer/stretched')}"
-        weights = in_lanes(self._table.reshape(-1, prod(self._table.shape[1:])))
-        self._operator = Cells(self._shapes, self._shapes.at_points(self._rule), code, weights, self.cells)
-        self._context[1], self._context.view(np.int64)[2] = shift, self._memory.ctypes.data
+        self._operator = Cells(
+            self._shapes,
+            self._shapes.at_points(self._rule),
+            in_lanes(self._table.reshape(-1, prod(self._table.shape[1:]))),
+            self.cells,
+            path="waves/layer/stretched.c",
+            macros={**sizes, "SPANS": spans, "TIME_DERIVATIVES": self.role},
+            shift=shift,
+            memory=self._memory,
+        )
         del self._table
 
-    def add(self, field: Local, force: Local, dt: float) -> None:
+    def add(self, field: LocalValues, force: LocalValues, dt: float) -> None:
         """Add the force, and advance the memory."""
         if not self._is_idle:
-            self._context[0] = dt
-            self._operator.add(field, force, context=self._context.ctypes.data)
+            self._operator.add(field, force, dt)
 
     @contextmanager
     def on_trial(self) -> Iterator[None]:

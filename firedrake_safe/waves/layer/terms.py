@@ -18,8 +18,8 @@ from ufl.classes import Product, Sum
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
-from firedrake_safe._backend.arrays import Local
-from firedrake_safe._backend.layout import nodes_of_cells
+from firedrake_safe._backend.arrays import LocalValues
+from firedrake_safe._backend.layout import count_nodes, nodes_of_cells
 from firedrake_safe._backend.symbolic.quadrature import split_by_rule
 from firedrake_safe.lumping.boundary import ds_lumped
 from firedrake_safe.lumping.measure import dx_lumped
@@ -127,11 +127,11 @@ class Layer:
             check_medium(medium, self._stretched, shift, self._space)
         for _, part in self._parts:
             part.compile(speed, shift)
-        inside = np.zeros(self._space.node_set.total_size, dtype=bool)
+        inside = np.zeros(count_nodes(self._space, halo=True), dtype=bool)
         inside[nodes_of_cells(self._space)[mass == 0]] = True
-        self._inside = np.repeat(inside[: self._space.node_set.size], self._space.block_size)
+        self._inside = np.repeat(inside[: count_nodes(self._space)], self._space.block_size)
 
-    def check(self, rate: Local) -> None:
+    def check(self, rate: LocalValues) -> None:
         """Refuse to go on if the field in the layer far outgrows all that has been inside or given."""
         if self._profile.may_grow and self._steps % STEPS_BETWEEN_CHECKS == 0:
             squares = rate.values[: len(self._inside)] ** 2
@@ -144,7 +144,7 @@ class Layer:
                 )
         self._steps += 1
 
-    def add(self, u: Local, rate: Local, force: Local, dt: float) -> None:
+    def add(self, u: LocalValues, rate: LocalValues, force: LocalValues, dt: float) -> None:
         """Add the layer's force, and advance its memory. The halo of u must be filled."""
         rate.fill_halo()
         for _, part in self._parts:

@@ -1,5 +1,6 @@
 """An operator Dᵀ W D that is applied cell by cell, with no matrix. D gives u or du at points."""
 
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
@@ -11,21 +12,17 @@ from ufl.algorithms import extract_arguments
 from ufl.classes import Argument, CellAvg, Derivative, FacetAvg
 from ufl.core.expr import Expr
 
-from firedrake_safe._backend.arrays import PLACE, Local
+from firedrake_safe._backend.arrays import PLACE, LocalValues, on_values
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.layout import nodes_of_cells
-from firedrake_safe._backend.library import c_function, c_source
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
 from firedrake_safe.lumping.cellwise import tabulate
 from firedrake_safe.lumping.points import scalar_nodes
 from firedrake_safe.waves.matrix_free.contractions import Program
 from firedrake_safe.waves.matrix_free.shapes import Shapes
 
-# The cells in a batch, one in each lane of a vector register. cells.c spells the four out.
+# The cells in a batch, one in each lane of a vector register. cells.h spells the four out.
 LANES = 4
-WEIGH = (
-    "INLINE void weigh(const lanes *restrict weights, const lanes *restrict values, "
-    "lanes *restrict dual_values, int64_t batch, void *context)"
-)
 
 
 def in_lanes(rows: np.ndarray, padding: str = "constant") -> np.ndarray:
@@ -99,39 +96,39 @@ class Cells:
     ----------
     shapes, program
         D.
-    weigh, weights
-        W: the C code of the function `weigh`, and its numbers as `in_lanes` orders them.
+    weights
+        The numbers of W, as `in_lanes` orders them.
     cells
         Those that it acts in.
+    path, macros, generated, arguments
+        A C file whose `add_cells` applies W, and what that needs beyond cells.h.
     """
 
     def __init__(
         self,
         shapes: Shapes,
         program: Program,
-        weigh: str,
         weights: np.ndarray,
         cells: np.ndarray | slice = slice(None),
+        *,
+        path: str = "waves/matrix_free/cells.c",
+        macros: Mapping[str, object] = {},
+        generated: str = "",
+        **arguments: np.ndarray | float,
     ) -> None:
         V, nodes = shapes.space, nodes_of_cells(shapes.space)[cells]
         runs, places = _runs(V, nodes), np.argsort(shapes.order)
         self._numbers = in_lanes(nodes[:, [run[0] for run in runs]].astype(PLACE, copy=False), "edge")
         self._lengths, self._weights = np.array([len(run) for run in runs]), weights
-        self._tables = self._numbers.ctypes.data, weights.ctypes.data
         moves = (
             f"DO({len(run)}, {number}, {', '.join(f'unknowns + {place}' for place in places[run])})"
             for number, run in enumerate(runs)
         )
-        sizes = {
-            "RUNS": len(runs),
-            "UNKNOWNS": len(places),
-            "VALUES": program.size,
-            "WEIGHTS": weights.shape[1],
-        }
-        code = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        code += f"#define EACH_RUN(DO) {' '.join(moves)}\n"
-        code += c_source("waves/matrix_free/cells").replace("\nGENERATED\n", f"\n{program.code()}\n{weigh}\n")
-        self._function = c_function(code, "add_cells", "iippppp", V.comm)
+        sizes = {"RUNS": len(runs), "UNKNOWNS": len(places), "VALUES": program.size}
+        macros = {**sizes, "WEIGHTS": weights.shape[1], "EACH_RUN(DO)": " ".join(moves), **macros}
+        function = CFunction(path, "add_cells", V.comm, macros=macros, generated=program.code() + generated)
+        function = function.bind(numbers=self._numbers, weights=weights, **arguments)
+        self._add = on_values(function, "u", "force")
 
     def stages(self, size: int) -> list[range]:
         """Cut the batches into stages that each read about so many unknowns."""
@@ -143,7 +140,10 @@ class Cells:
         firsts = self._numbers[batches.start : batches.stop]
         return np.concatenate([firsts[:, self._lengths > i].ravel() + i for i in range(self._lengths.max())])
 
-    def add(self, u: Local, force: Local, batches: range | None = None, context: int | None = None) -> None:
-        """Add the product with u to the force, in the halo too. The halo of u must be filled."""
+    def add(self, u: LocalValues, force: LocalValues, *scalars: float, batches: range | None = None) -> None:
+        """Add the product with u to the force, in the halo too. The halo of u must be filled.
+
+        The `scalars` are the arguments of `add_cells` that are still open.
+        """
         first, end = (0, len(self._numbers)) if batches is None else (batches.start, batches.stop)
-        self._function(first, end, *self._tables, u.address, force.address, context)
+        self._add(u, force)(first, end, *scalars)

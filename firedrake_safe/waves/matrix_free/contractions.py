@@ -69,7 +69,7 @@ class Program:
                 "}",
                 "INLINE void integrate(const lanes *restrict dual_values, lanes *restrict dual_unknowns) {",
                 *_statements(back),
-                "}",
+                "}\n",
             ]
         )
 

@@ -15,10 +15,9 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import CoefficientDerivative
 
 from firedrake_safe._arguments.coefficients import refuse_cells
-from firedrake_safe._backend.arrays import Local
+from firedrake_safe._backend.arrays import LocalValues
 from firedrake_safe._backend.symbolic.quadrature import Rule, line_rules, split_by_rule
-from firedrake_safe.solvers.schur.complement import random_vector, transposed_product
-from firedrake_safe.waves.matrix_free.cells import LANES, WEIGH, Cells, in_lanes, is_pointwise, point_weights
+from firedrake_safe.waves.matrix_free.cells import LANES, Cells, in_lanes, is_pointwise, point_weights
 from firedrake_safe.waves.matrix_free.shapes import Shapes, has_shapes, legendre
 from firedrake_safe.waves.restriction import Unrestricted
 
@@ -81,13 +80,13 @@ class Stiffness:
             _check_matrix(self._assembled.petscmat)
             self._matrix = self._whole.reordered(self._assembled.petscmat)
 
-    def add_assembled(self, u: Local, force: Local) -> None:
+    def add_assembled(self, u: LocalValues, force: LocalValues) -> None:
         """Add the product of u with the part that is not among the `terms`."""
         if self._matrix is not None:
             with self._event:
                 self._matrix.multAdd(u.vector, force.vector, force.vector)
 
-    def multiply(self, u: Local, force: Local) -> None:
+    def multiply(self, u: LocalValues, force: LocalValues) -> None:
         """Set the force to K u."""
         force.values[:] = 0
         self.add_assembled(u, force)
@@ -98,8 +97,10 @@ class Stiffness:
 
 
 def _check_matrix(matrix: PETSc.Mat) -> None:
-    probe = random_vector(matrix)
-    forward, backward = matrix @ probe, transposed_product(matrix, probe)
+    probe, backward = matrix.createVecs()
+    probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, probe.local_size)
+    matrix.multTranspose(probe, backward)
+    forward = matrix @ probe
     if not np.isfinite(size := forward.norm()):
         raise ValueError("stiffness has entries that are not finite; check its coefficient.")
     if (forward - backward).norm() > 1e-10 * size:
@@ -128,7 +129,7 @@ def _matrix_free(form: ufl.Form, rule: Rule, shapes: Shapes) -> Cells:
             [(_slot(a, b), place[b, *mode]) for b in range(size) if (b, *mode) in place] for a, *mode in modes
         ]
         packed = _packed(weights, len(rows), lambda part: part.sum(axis=1)[:, rows, columns])
-        return Cells(shapes, program, _unrolled(terms), packed)
+        return Cells(shapes, program, packed, generated=_unrolled(terms))
 
     if (entries := _slot(len(modes), 0)) <= points * len(rows):
         basis = np.zeros((points, size, len(modes)))
@@ -139,12 +140,12 @@ def _matrix_free(form: ufl.Form, rule: Rule, shapes: Shapes) -> Cells:
         moments = np.einsum("pai,pbj->pabij", basis, basis)[..., *np.tril_indices(len(modes))]
         terms = [[(_slot(i, j), j) for j in range(len(modes))] for i in range(len(modes))]
         packed = _packed(weights, entries, lambda part: np.tensordot(part, moments, 3))
-        return Cells(shapes, program, _unrolled(terms), packed)
+        return Cells(shapes, program, packed, generated=_unrolled(terms))
 
     terms = [[(_slot(a, b), b * points) for b in range(size)] for a in range(size)]
     loop = f"for (int p = 0; p < {points}; p++, weights += {len(rows)}, values++, dual_values++)"
     packed = _packed(weights, points * len(rows), lambda part: part[:, :, rows, columns])
-    return Cells(shapes, shapes.at_points(rule), _unrolled(terms, loop, points), packed)
+    return Cells(shapes, shapes.at_points(rule), packed, generated=_unrolled(terms, loop, points))
 
 
 def _slot(row: int, column: int) -> int:
@@ -156,7 +157,8 @@ def _unrolled(terms: list[list[tuple[int, int]]], loop: str = "", stride: int = 
     """Return `weigh` for sums of products, each given by the places of its weight and of its value."""
     sums = (" + ".join(f"weights[{slot}] * values[{value}]" for slot, value in row) for row in terms)
     body = "\n".join(f"dual_values[{i * stride}] = {total};" for i, total in enumerate(sums))
-    return f"{WEIGH} {{ {loop} {{\n{body}\n}} }}"
+    parameters = "const lanes *restrict weights, const lanes *restrict values, lanes *restrict dual_values"
+    return f"INLINE void weigh({parameters}) {{ {loop} {{\n{body}\n}} }}\n"
 
 
 def _slices(weights: np.ndarray) -> list[slice]:

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from firedrake_safe._backend.changes import ChangeDetector
+from firedrake_safe._backend.layout import vector_layout
 from firedrake_safe._backend.patches.point_location import point_cloud
 from firedrake_safe.waves.monitors.readings import as_readings, recorded_call, recorded_numbers
 from firedrake_safe.waves.monitors.recording import FIXED_POINTS, record_values
@@ -155,7 +156,7 @@ def _line_source(V: WithGeometry, path: ArrayLike) -> Cofunction:
             "path must hold two or more points, and V scalars or vectors of the mesh's dimension."
         )
     cells = Function(FunctionSpace(V.mesh(), "DG", 0))
-    cells.dat.data_wo[:] = np.arange(*cells.function_space().dof_dset.layout_vec.getOwnershipRange())
+    cells.dat.data_wo[:] = np.arange(*vector_layout(cells.function_space()).getOwnershipRange())
 
     def along(parameters: np.ndarray) -> np.ndarray:
         return np.stack([np.interp(parameters, np.arange(len(corners)), x) for x in corners.T], axis=-1)

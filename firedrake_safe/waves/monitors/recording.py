@@ -1,12 +1,11 @@
-"""What `firedrake.adjoint` records of probes, and of states that pass through a file."""
+"""What `firedrake.adjoint` records of probes."""
 
 from collections.abc import Callable
-from os.path import realpath
 from typing import Any
 
 import numpy as np
-from firedrake import CheckpointFile, Cofunction, Function
-from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape
+from firedrake import Cofunction, Function
+from pyadjoint import AdjFloat, Block, get_working_tape
 
 from firedrake_safe._backend.tape import record_without_derivative
 from firedrake_safe.waves.monitors.readings import as_readings
@@ -56,26 +55,3 @@ class _Evaluation(Block):
 
     def evaluate_hessian_component(self, inputs: list, weights: list, first_order: list, *others: Any) -> Any:
         return self.evaluate_adj_component(inputs, weights, *others)
-
-
-def record_save(file: CheckpointFile, name: str, *fields: Function) -> None:
-    """Keep copies on the tape, through which a derivative can pass to a later `record_load`."""
-    for field in fields if annotate_tape() else ():
-        Function(field.function_space()).assign(field, ad_block_tag=_tag(file, name))
-
-
-def record_load(file: CheckpointFile, name: str, fields: tuple, loaded: tuple) -> None:
-    """Set the fields to those that were loaded, which are constants unless this tape has seen them saved."""
-    blocks = get_working_tape().get_blocks(tag=_tag(file, name)) if annotate_tape() else []
-    saved = [block.get_outputs()[0].output for block in blocks[-len(fields) :]]
-    if any(copy.function_space() != fields[0].function_space() for copy in saved):
-        raise NotImplementedError(
-            "firedrake.adjoint cannot record Leapfrog.load of a state that it has seen saved from another "
-            "mesh; load it within stop_annotating() if it is to count as a constant."
-        )
-    for field, source in zip(fields, saved or loaded, strict=True):
-        field.assign(source)
-
-
-def _tag(file: CheckpointFile, name: str) -> str:
-    return f"Leapfrog.save of {name} in {realpath(file.filename)}"

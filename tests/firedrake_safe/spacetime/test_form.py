@@ -110,7 +110,7 @@ def test_walls_conserve_mass(scheme):
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("scheme", ["streamline", "eafe"])
-def test_slabs_agree_with_one_solve(scheme):
+def test_slabs_agree_with_one_solve(scheme, capsys):
     line = FunctionSpace(UnitIntervalMesh(23), "CG", 2)
 
     def at_the_end(cells, count, overlap=0):
@@ -126,6 +126,7 @@ def test_slabs_agree_with_one_solve(scheme):
     discretisation_error = errornorm(at_the_end(256, 1), whole)
     assert errornorm(whole, at_the_end(48, 4)) < discretisation_error < 0.1 * norm(whole)
     assert errornorm(at_the_end(48, 1, 3), at_the_end(48, 4, 3)) < discretisation_error / 5
+    assert capsys.readouterr().out.count("time_slabs: slab 4 of 4") == (2 if COMM_WORLD.rank == 0 else 0)
 
 
 @pytest.mark.parallel([1, 3])

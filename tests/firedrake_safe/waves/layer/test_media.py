@@ -140,5 +140,5 @@ def test_growth_that_a_port_feeds_goes_on_undisturbed(monkeypatch):
         return field.dat.data_ro
 
     checked = run()
-    monkeypatch.setattr("firedrake_safe.waves.layer.growth.SUSPECT", 1e300)
+    monkeypatch.setattr("firedrake_safe.waves.growth.SUSPECT", 1e300)
     assert np.array_equal(checked, run())

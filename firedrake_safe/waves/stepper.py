@@ -1,0 +1,193 @@
+"""One leapfrog step: the time, the boundary values and the source, around the passes of the operators."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from math import isfinite
+
+import numpy as np
+import ufl
+from firedrake import Constant, DirichletBC, Function, assemble
+
+from firedrake_safe._backend.arrays import LocalValues
+from firedrake_safe._backend.changes import ChangeDetector
+from firedrake_safe.waves.forcing.terms import Boundary, source_terms
+from firedrake_safe.waves.layer.profile import Thickness
+from firedrake_safe.waves.mass_blocks import FREE, MassBlocks
+from firedrake_safe.waves.operators import Operators
+from firedrake_safe.waves.stability import Stability
+
+
+class Stepper:
+    """Advances the fields that it was last given by `take`. The arguments are those of Leapfrog, checked.
+
+    Attributes
+    ----------
+    squares
+        The sum of the squares of the rate after the last step, over all ranks.
+    """
+
+    def __init__(
+        self,
+        mass: ufl.Form,
+        stiffness: ufl.Form,
+        damping: ufl.Form | None,
+        source: ufl.BaseForm | None,
+        bcs: list[DirichletBC],
+        time: Constant | None,
+        layer: Thickness | None,
+        frozen: bool,
+    ) -> None:
+        V = self._space = mass.arguments()[0].function_space()
+        self._mass, self._bcs, self._time, self._frozen = mass, bcs, time, frozen
+        self._changes = ChangeDetector(mass + stiffness + (0 if damping is None else damping))
+        self._stiffness_changes = ChangeDetector(stiffness)
+        self._holds_time = time is not None and self._changes.holds(time)
+        if frozen and self._holds_time:
+            raise ValueError("frozen must be False, since mass, stiffness or damping depends on time.")
+        self._source, self._boundary = source_terms(source, V, time), Boundary(bcs, V, time)
+        self.operators = Operators(mass, stiffness, damping, layer)
+        self.stability, self.squares = Stability(V), 0.0
+        self._read(stiffness=True)
+
+    def take(self, u: Function, rate: Function) -> None:
+        """Work on these fields from now on."""
+        self.u, self.rate = (LocalValues(field, self.operators.force.halo) for field in (u, rate))
+        self._holds_fields = self._changes.holds(u, rate)
+        self._holds_rate = self._changes.holds(rate) or any(term.holds(rate) for term in self._source)
+
+    def step(self, dt: float, is_first: bool) -> None:
+        """Take a step. Unless it is the first of a call, only the fields and the time can have changed."""
+        if self._frozen and self._holds_fields:
+            raise ValueError("frozen must be False, since mass, stiffness or damping holds u or rate.")
+        middle = self._predict_rate(dt) if self._holds_rate else None
+        self._advance(dt, is_first or self._holds_fields or self._holds_time, middle)
+
+    def coast(self, dt: float, count: int) -> tuple[float, float, float]:
+        """Try steps with no source and at rest on the boundary, and take them back.
+
+        Return the peak of `squares`, and the energy before and after.
+        """
+        u, rate, peak = self.u, self.rate, 0.0
+        blocks, held = self._prepare(dt, refresh=False), np.flatnonzero(self._boundary.kinds != FREE)
+        with self._on_trial():
+            u.values[held] = rate.values[held] = 0
+            u.touch()
+            rate.touch()
+            before = self.energy(dt)
+            for _ in range(count):
+                blocks.drift(u, rate, dt / 2)
+                squares = self.operators.finish_step(blocks, u, rate, dt, (self._boundary.driven, 0.0))
+                peak = max(self._space.comm.allreduce(squares), peak)
+            u.touch()
+            rate.touch()
+            return peak, before, self.energy(dt)
+
+    def energy(self, dt: float) -> float:
+        """Return the energy that steps of size dt conserve."""
+        energy = 0.0
+        for field, weight in (self.u, 1 / 2), (self.rate, -(dt**2) / 8):
+            product = self.operators.stiffness_product(field)
+            energy += weight * product @ field.values[: len(product)]
+        kinetic = assemble(self._mass(self.rate.function, self.rate.function)) / 2
+        return float(self._space.comm.allreduce(energy) + kinetic)
+
+    def refresh(self) -> None:
+        """Follow the coefficients, the mesh and the conditions."""
+        changed = not self._frozen and self._changes.changed()
+        if outdated := self._boundary.changes.changed():
+            self._boundary = Boundary(self._bcs, self._space, self._time)
+        if changed or outdated:
+            self.stability.forget()
+            self._boundary.forget()
+            for term in self._source:
+                term.forget()
+            self._read(stiffness=not self._frozen and self._stiffness_changes.changed())
+
+    def _read(self, stiffness: bool) -> None:
+        self.operators.update(self._boundary.kinds, stiffness)
+        if not self._frozen:
+            self._changes.reset()
+            self._stiffness_changes.reset()
+
+    @contextmanager
+    def _on_trial(self) -> Iterator[None]:
+        """Take back the steps that are made meanwhile."""
+        layer, start = self.operators.layer, None if self._time is None else float(self._time)
+        try:
+            with self.u.holding(), self.rate.holding(), nullcontext() if layer is None else layer.on_trial():
+                yield
+        finally:
+            if self._time is not None:
+                self._time.assign(start)
+
+    def _predict_rate(self, dt: float) -> np.ndarray:
+        """Return the rate at the middle of the next step, from a trial step that is taken back."""
+        before = self.rate.values.copy()
+        with self._on_trial():
+            self._advance(dt, True, before)
+            return (before + self.rate.values) / 2
+
+    def _advance(self, dt: float, refresh: bool, middle: np.ndarray | None) -> None:
+        """Take one step. If the forms hold the rate, they see `middle` in its place."""
+        u, rate, operators = self.u, self.rate, self.operators
+        clock = None if self._time is None else self._time.dat.data
+        start = 0.0 if clock is None else float(clock[0])
+
+        def set_time(share: float) -> None:
+            if clock is not None:
+                clock[0] = start + share * dt
+
+        drifted = False
+        try:
+            set_time(1 / 2)
+            if self._holds_fields:
+                with u.holding(u.values + dt / 2 * rate.values), rate.holding(middle):
+                    blocks = self._prepare(dt, refresh)
+            else:
+                blocks = self._prepare(dt, refresh)
+            boundary, driven = self._boundary, None
+            if boundary.is_moving:
+                set_time(0)
+                before = boundary.values(dt)
+                set_time(1)
+                after = boundary.values(dt)
+                set_time(1 / 2)
+            if boundary.is_driven:
+                u.values[boundary.driven], rate.values[boundary.driven] = before
+                driven = boundary.driven, (after[1] - before[1]) / (dt or 1)
+            u.values[boundary.walls] = rate.values[boundary.walls] = 0
+            blocks.drift(u, rate, dt / 2)
+            drifted = True
+            if self._source:
+                self._add_source(middle)
+        except Exception:
+            set_time(0)
+            operators.force.values[:] = 0
+            if drifted:
+                blocks.drift(u, rate, -dt / 2)
+                u.touch()
+            raise
+        self.squares = operators.finish_step(blocks, u, rate, dt, driven)
+        if driven is not None:
+            u.values[boundary.driven], rate.values[boundary.driven] = after
+        u.touch()
+        rate.touch()
+        set_time(1)
+        if self._space.comm.size > 1:
+            self.squares = self._space.comm.allreduce(self.squares)
+        if not isfinite(self.squares):
+            raise ValueError("rate is not finite after this step; check the values of u, rate and source.")
+
+    def _prepare(self, dt: float, refresh: bool) -> MassBlocks:
+        """Read the coefficients if asked to, refuse a step that is not stable, and return its blocks."""
+        if refresh:
+            self.refresh()
+        self.stability.check(self.operators.lanczos_products, abs(dt), self.squares)
+        return self.operators.blocks(dt)
+
+    def _add_source(self, middle: np.ndarray | None) -> None:
+        self.u.touch()
+        self.rate.touch()
+        with nullcontext() if middle is None else self.rate.holding(middle):
+            for term in self._source:
+                term.add_to(self.operators.force.values, -1)
