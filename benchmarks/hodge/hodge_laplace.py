@@ -4,8 +4,8 @@ The coefficient K varies, and is a full tensor where σ is a vector. The meshes 
 under a smooth map, whose cells tend to parallelograms; rough cells, whose vertices are moved at random by up
 to a quarter of a cell; and simplices, moved by a fifth. In three dimensions the cubical meshes are extruded.
 
-    python hodge_laplace.py          the table
-    python hodge_laplace.py 3 2      the rows that begin so: dimension, form degree, degree
+    python -m benchmarks.hodge.hodge_laplace          the table
+    python -m benchmarks.hodge.hodge_laplace 3 2      the rows that begin so: dimension, form degree, degree
 """
 
 import itertools

@@ -10,9 +10,9 @@ The smooth rock has a full tensor. The rock "layer" is that of demos/rock.py, wi
 channels, or the layer of SPE10 in a file. Its three-dimensional grid is a stack of shifted windows of that
 layer, in cells of 20 × 10 × 2 feet.
 
-    python darcy.py                       the table
-    python darcy.py layer cubes 2         the rows that begin so: rock, cells, dimension, degree
-    python darcy.py layer FILE            with the permeabilities in a file, as demos/rock.py reads it
+    python -m benchmarks.solvers.darcy                 the table
+    python -m benchmarks.solvers.darcy layer cubes 2   the rows that begin so: rock, cells, dimension, degree
+    python -m benchmarks.solvers.darcy layer FILE      with the permeabilities of a file, as in demos/rock.py
 """
 
 import runpy

@@ -2,7 +2,7 @@
 
 The flow is a helical vortex in the unit cube, and the old field is noise.
 
-    python induction_step.py [DEGREE CELLS]
+    python -m benchmarks.solvers.induction_step [DEGREE CELLS]
 """
 
 import sys

@@ -4,8 +4,10 @@ The problems are a vortex at diffusion 1e-6 with EAFE_PARAMETERS, and Darcy flow
 LumpedSchurPC, both at degree 1, in two dimensions and to 1e-8. Times are wall-clock seconds from the mesh
 to the solution, with the kernels compiled. Memory is the growth of the peak, summed over the ranks.
 
-    python scale.py                        the tables
-    mpiexec -n 4 python scale.py darcy 1e6   one run: seconds, iterations, MB with the mesh, MB of the mesh
+    python -m benchmarks.solvers.scale                          the tables
+    mpiexec -n 4 python -m benchmarks.solvers.scale darcy 1e6   one run
+
+One run prints the seconds, the iterations, the MB with the mesh, and the MB of the mesh.
 """
 
 import subprocess
@@ -64,7 +66,7 @@ def run(problem, unknowns):
 
 
 def launch(problem, unknowns, ranks=1):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, problem, str(unknowns)]
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, problem, str(unknowns)]
     return [float(word) for word in subprocess.check_output(command).split()]
 
 
