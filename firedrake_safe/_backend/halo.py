@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -34,6 +35,13 @@ class Halo:
             originals[nodes - size] = remote
         places = width * originals[:, 1:] + np.arange(width)
         return cls(width * size, np.repeat(originals[:, 0], width), places.ravel(), V.comm)
+
+    @classmethod
+    def of_points(cls, mesh: MeshGeometry) -> tuple[np.ndarray, "Halo"]:
+        """Return the points of a distributed mesh's DMPlex that other ranks own, and their halo."""
+        size, ghosts, originals = mesh.topology_dm.getPointSF().getGraph()
+        owners, places = originals.reshape(-1, 2).T
+        return ghosts, cls(size, owners, places, mesh.comm)
 
     def fetch(self, originals: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
         """Return the copies."""

@@ -1,7 +1,7 @@
 """How the nodes of a space lie on the ranks and in the cells. No other package asks PyOP2 for that."""
 
 import numpy as np
-from firedrake import Cofunction, Function
+from firedrake import Cofunction, DistributedMeshOverlapType, Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
@@ -9,7 +9,23 @@ from firedrake.petsc import PETSc
 
 def count_cells(mesh: MeshGeometry) -> int:
     """Return the number of cells that this rank owns."""
-    return int(mesh.cell_set.size) * (int(mesh.layers) - 1 if mesh.extruded else 1)
+    return int(_heights(mesh)[: mesh.cell_set.size].sum() if mesh.extruded else mesh.cell_set.size)
+
+
+def count_exterior_facets(mesh: MeshGeometry) -> int:
+    """Return the number of facets on the boundary that this rank owns; if extruded, those of the base."""
+    return int(mesh.exterior_facets.set.size)
+
+
+def points_of_cells(mesh: MeshGeometry) -> np.ndarray:
+    """Return the points of the DMPlex in each cell of this rank, in the order of the reference cell."""
+    return mesh.cell_closure[: mesh.cell_set.size]
+
+
+def has_whole_stars(mesh: MeshGeometry) -> bool:
+    """Say whether each rank has all the cells around the vertices that it owns."""
+    kind, depth = mesh._distribution_parameters["overlap_type"]
+    return mesh.comm.size == 1 or (kind == DistributedMeshOverlapType.VERTEX and depth > 0)
 
 
 def count_nodes(V: WithGeometry, halo: bool = False) -> int:
@@ -20,6 +36,11 @@ def count_nodes(V: WithGeometry, halo: bool = False) -> int:
 def vector_layout(V: WithGeometry) -> PETSc.Vec:
     """Return a vector with the sizes and the ownership of those on V. Duplicate it to use its values."""
     return V.dof_dset.layout_vec
+
+
+def field_rows(W: WithGeometry) -> tuple[PETSc.IS, ...]:
+    """Return the rows of each field in a matrix on a mixed space."""
+    return W.dof_dset.field_ises
 
 
 def global_numbers(V: WithGeometry) -> np.ndarray:
@@ -50,8 +71,17 @@ def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
     nodes = table.values_with_halo if halo else table.values
     if not mesh.extruded:
         return nodes
-    count = mesh.layers - 1
+    heights = _heights(mesh)[: len(nodes)]
+    count = int(heights.max(initial=1))
     layers = np.arange(count, dtype=nodes.dtype)[:, None]
     if mesh.extruded_periodic and table.offset_quotient is not None:
         layers = (layers + table.offset_quotient) % count - table.offset_quotient % count
-    return (nodes[:, None] + layers * table.offset).reshape(-1, table.arity)
+    columns = nodes[:, None] + layers * table.offset
+    if (heights < count).any():
+        return columns[np.arange(count) < heights[:, None]]
+    return columns.reshape(-1, table.arity)
+
+
+def _heights(mesh: MeshGeometry) -> np.ndarray:
+    """Return the number of cells in each column of an extruded mesh."""
+    return np.broadcast_to(np.diff(mesh.cell_set.layers_array)[:, 0] - 1, mesh.cell_set.total_size)

@@ -9,10 +9,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._arguments.geometry import refuse_pinched_cells
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.halo import Halo
-from firedrake_safe._backend.library import Library
+from firedrake_safe._backend.layout import vector_layout
 from firedrake_safe.lumping.cell_blocks import CellBlocks
-from firedrake_safe.lumping.cellwise import allocate
 from firedrake_safe.lumping.measure import OPEN_THE_CORNER, check_cells, measure_of_element
 from firedrake_safe.lumping.points import Points, collocation
 
@@ -50,7 +50,10 @@ class BlockInverse:
             self._measure = measure_of_element(V)
         except ValueError as error:
             raise ValueError(f"{name} is not lumped, as dx_lumped refuses its space: {error}") from None
-        self._name, self._comm, self._call = name, V.comm, Library("lumping/blocks", V.comm)
+        self._name, self._comm = name, V.comm
+        self._add, self._invert, self._multiply = (
+            CFunction("lumping/blocks.c", job, V.comm) for job in ("add_cell_blocks", "invert", "multiply")
+        )
         self.points = Points(V)
         self._sizes = np.diff(self.points.starts)
         self.offsets = np.append(0, np.cumsum(self._sizes.astype(np.int64) ** 2))
@@ -66,7 +69,7 @@ class BlockInverse:
         finite = np.isfinite(product).all() and np.isfinite(entries.sum())
         self._require(finite, "has entries that are not finite; check its coefficient")
         blocks = len(self._sizes), self.points.starts, entries
-        faults = self._call("invert", *blocks, probe, product, LARGEST_CONDITION, self._work)
+        faults = self._invert(*blocks, probe, product, LARGEST_CONDITION, self._work)
         self._require(
             not faults & NOT_LUMPED,
             "is not lumped: it couples different points. It must hold no derivative, and be integrated "
@@ -82,7 +85,7 @@ class BlockInverse:
     def multiply(self, values: np.ndarray, transposed: bool = False) -> None:
         """Multiply values at the members by the inverse, in place."""
         blocks = len(self._sizes), self.points.starts, self.entries
-        self._call("multiply", *blocks, transposed, values, self._work)
+        self._multiply(*blocks, transposed, values, self._work)
 
     def as_matrix(self) -> PETSc.Mat:
         """Move the entries to an AIJ matrix, which is the same object at every call."""
@@ -98,7 +101,7 @@ class BlockInverse:
 
     @cached_property
     def _matrix(self) -> PETSc.Mat:
-        lengths = self.points.space.dof_dset.layout_vec.duplicate()
+        lengths = vector_layout(self.points.space).duplicate()
         lengths.array[:] = self.points.spread(self._of_members(self._sizes))
         return allocate(lengths)
 
@@ -120,9 +123,9 @@ class BlockInverse:
             entries[rows[sizes > column] + column] = self.points.gather(y.array_r)[sizes > column]
         return entries
 
-    def _summed(self, shares: CellBlocks) -> np.ndarray:
+    def _summed(self, cell_blocks: CellBlocks) -> np.ndarray:
         (sizes, columns, rows), (members, ghosts) = self._layout(), self.points.cells
-        (fixed,) = np.nonzero(self.points.gather(shares.free) == 0)
+        (fixed,) = np.nonzero(self.points.gather(cell_blocks.free) == 0)
         ones, columns[fixed] = rows[fixed] + columns[fixed], -1
 
         # The rows of the ghosts follow ours, and are then added to those of their owners.
@@ -135,7 +138,7 @@ class BlockInverse:
         _, dofs, directions = collocation(self.points.space.finat_element)
         entries = np.zeros(count + len(places), PETSc.ScalarType)
         tables = len(members), *dofs.shape, dofs, directions, members
-        self._call("add_shares", *tables, shares.nodes, shares.evaluate(), rows, columns, entries)
+        self._add(*tables, cell_blocks.nodes, cell_blocks.evaluate(), rows, columns, entries)
         ghost_entries.send(entries[count:], entries[:count])
         entries[ones] = 1
         return entries[:count]
@@ -154,3 +157,16 @@ class BlockInverse:
             weights = assemble(TestFunction(V)[(0,) * len(V.value_shape)] * self._measure).dat.data_ro
             if self._comm.allreduce(int((weights.reshape(-1, V.block_size)[:, 0] == 0).any())):
                 refuse_pinched_cells(V.mesh().unique(), OPEN_THE_CORNER)
+
+
+def allocate(lengths: PETSc.Vec) -> PETSc.Mat:
+    """Return a square AIJ matrix with room for so many entries in each row.
+
+    Firedrake would find the pattern by hashing every entry, which takes longer than a lumped solve.
+    """
+    counts = lengths.array_r.real.astype(PETSc.IntType)
+    room = np.minimum(counts, lengths.local_size), np.minimum(counts, lengths.size - lengths.local_size)
+    matrix = PETSc.Mat().createAIJ((lengths.getSizes(),) * 2, nnz=room, comm=lengths.comm)
+    # PETSc sets this itself only on the ranks that have rows, and then the others wait for ever.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix

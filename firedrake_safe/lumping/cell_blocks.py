@@ -1,11 +1,11 @@
-"""The share of each cell in the blocks of a lumped mass."""
+"""What each cell adds to the blocks of a lumped mass."""
 
 import numpy as np
 import ufl
 from finat.ufl import BrokenElement, TensorElement
 from firedrake import FunctionSpace, TestFunction, assemble
 
-from firedrake_safe.lumping.cellwise import by_cell
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe.lumping.points import scalar_nodes
 
 
@@ -36,12 +36,11 @@ class CellBlocks:
             ufl.replace(form, {test: piola * entries[:, j], trial: piola[:, j]}) for j in range(n)
         )
         self._parameters, self.free = parameters, free.astype(np.int8)
-        numbers = np.arange(matrices.node_set.size, dtype=np.int32)
-        self.nodes = by_cell(matrices, numbers).take(nodes, axis=1).astype(np.int32, copy=False)
+        self.nodes = nodes_of_cells(matrices).take(nodes, axis=1).astype(np.int32, copy=False)
 
     @classmethod
     def of(cls, form: ufl.BaseForm, parameters: dict, free: np.ndarray) -> "CellBlocks | None":
-        """Return the shares, if the form consists of integrals over the cells of such a space."""
+        """Return the blocks, if the form consists of integrals over the cells of such a space."""
         if not isinstance(form, ufl.Form) or form.base_form_operators():
             return None
         V = form.arguments()[0].function_space()

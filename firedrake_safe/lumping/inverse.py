@@ -43,7 +43,7 @@ class LumpedInverse:
         self._blocks = BlockInverse(self._space, "mass")
         with stop_annotating():
             self._operator = assemble(mass, bcs=self._bcs, mat_type="matfree")
-            self._shares = CellBlocks.of(mass, {}, free_unknowns(self._space, self._bcs).array_r.real)
+            self._cell_blocks = CellBlocks.of(mass, {}, free_unknowns(self._space, self._bcs).array_r.real)
         self._changes = ChangeDetector(mass)
         self.update()
 
@@ -66,7 +66,7 @@ class LumpedInverse:
         self._changes.changed()
         with stop_annotating():
             product = operator @ probe
-            self._blocks.update(self._shares or operator, probe.array_r, product.array_r)
+            self._blocks.update(self._cell_blocks or operator, probe.array_r, product.array_r)
         self._matrix = self._blocks.as_matrix()
         self._changes.reset()
 

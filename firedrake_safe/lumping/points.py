@@ -10,8 +10,13 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_safe._backend.halo import Halo
-from firedrake_safe._backend.kernels import NodeTable, run_code
-from firedrake_safe.lumping.cellwise import by_cell, tabulate
+from firedrake_safe._backend.layout import (
+    count_nodes,
+    global_numbers,
+    left_out,
+    nodes_of_cells,
+    vector_layout,
+)
 
 
 class Points:
@@ -26,7 +31,7 @@ class Points:
     """
 
     def __init__(self, V: WithGeometry) -> None:
-        self.space, self.comm, layout = V, V.comm, V.dof_dset.layout_vec
+        self.space, self.comm, layout = V, V.comm, vector_layout(V)
         if V.finat_element.value_shape:
             starts, self.numbers = _members_of_points(V)
         else:
@@ -51,7 +56,8 @@ class Points:
         """The members in each cell of this rank, and the ghosts: other ranks' members, which follow ours."""
         count = len(self.numbers)
         first = self.comm.scan(count) - count
-        members = by_cell(self.space, self.spread(np.arange(first, first + count, dtype=PETSc.IntType)))
+        numbers = self.spread(np.arange(first, first + count, dtype=PETSc.IntType))
+        members = Halo.of_space(self.space).extended(numbers)[nodes_of_cells(self.space)]
         is_ghost = (members < first) | (members >= first + count)
         ghosts, places = np.unique(members[is_ghost], return_inverse=True)
         members = (members - first).astype(np.int32, copy=False)
@@ -71,6 +77,11 @@ def collocation(element: FiniteElementBase) -> tuple[np.ndarray, np.ndarray, np.
     return points, dofs, np.ascontiguousarray(np.where(np.abs(values) < 1e-9, 0, values))
 
 
+def tabulate(V: WithGeometry, points: np.ndarray) -> np.ndarray:
+    """Return the reference basis of a scalar space, by function and point."""
+    return V.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
+
+
 def scalar_nodes(V: WithGeometry) -> tuple[WithGeometry, np.ndarray]:
     """Return a continuous scalar space, and its node at each of the points of V's element."""
     family = "KMV" if V.mesh().ufl_cell().is_simplex else "Q"
@@ -85,18 +96,11 @@ def _members_of_points(V: WithGeometry) -> tuple[np.ndarray, np.ndarray]:
     """
     (scalars, at_points), dofs = scalar_nodes(V), collocation(V.finat_element)[1]
     nodes = at_points[dofs.argsort(axis=None) // dofs.shape[1]]
-    numbers, labels = NodeTable(scalars, 1, PETSc.IntType), NodeTable(V, 1, PETSc.IntType)
-    numbers.dat.data_wo[:] = np.arange(*scalars.dof_dset.layout_vec.getOwnershipRange())
-    code = f"""
-        void label(PetscInt *labels, const PetscInt *numbers) {{
-            const int nodes[] = {{{", ".join(map(str, nodes))}}};
-            for (int i = 0; i < {len(nodes)}; i++) labels[i] = numbers[nodes[i]];
-        }}"""
-    run_code(code, "label", labels, numbers)
-    sizes = V.dof_dset.layout_vec.getSizes(), scalars.dof_dset.layout_vec.getSizes()
+    labels = np.empty(count_nodes(V, halo=True), PETSc.IntType)
+    labels[nodes_of_cells(V)] = global_numbers(scalars)[nodes_of_cells(scalars)].take(nodes, axis=1)
+    sizes = vector_layout(V).getSizes(), vector_layout(scalars).getSizes()
     # A restricted space gives no number to the unknowns that it leaves out.
-    columns = np.repeat(labels.dat.data_ro, V.block_size)
-    columns = columns[V.dof_dset.lgmap.indices[: len(columns)] >= 0] if V.boundary_set else columns
+    columns = np.repeat(labels[: count_nodes(V)], V.block_size)[~left_out(V)]
     csr = np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns))
     incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=V.comm).transpose()
     members = incidence.getValuesCSR()[:2]

@@ -15,7 +15,7 @@ def free_unknowns(V: WithGeometry, bcs: Iterable[DirichletBC]) -> PETSc.Vec:
     """Return the vector that is 0 where a condition fixes the unknown, and 1 elsewhere."""
     mask = Function(V)
     for field in mask.dat:
-        field.data_wo_with_halos[...] = 1
+        field.data_wo[...] = 1
     for bc in bcs:
         bc.zero(mask)
     with mask.dat.vec_ro as vector:

@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import space_of
-from firedrake_safe._backend.assembled import posed_by_forms
+from firedrake_safe._backend.linear_system import posed_by_forms
 from firedrake_safe._backend.symbolic.reference_derivatives import outermost_reference_derivatives
 from firedrake_safe.solvers.offsets import StartsFromOffset
 from firedrake_safe.transport.schemes import eafe

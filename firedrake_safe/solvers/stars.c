@@ -1,8 +1,10 @@
 /* Block Gauss-Seidel on overlapping sets of unknowns, the stars, for a matrix in CSR form. */
 
+#include "../_backend/c/types.h"
+
 /* Copy each star's block, by rows. `places` is -1 for each unknown, before and after. */
-int extract(int64_t stars, const petsc_int *firsts, const petsc_int *members, const petsc_int *starts,
-            const petsc_int *columns, const scalar *entries, petsc_int *places, scalar *block)
+void extract(int64_t stars, const petsc_int *firsts, const petsc_int *members, const petsc_int *starts,
+             const petsc_int *columns, const scalar *entries, petsc_int *places, scalar *block)
 {
     for (int64_t star = 0; star < stars; star++) {
         const petsc_int *rows = members + firsts[star], size = firsts[star + 1] - firsts[star];
@@ -12,13 +14,12 @@ int extract(int64_t stars, const petsc_int *firsts, const petsc_int *members, co
                 if (places[columns[k]] >= 0) block[places[columns[k]]] = entries[k];
         for (int i = 0; i < size; i++) places[rows[i]] = -1;
     }
-    return 0;
 }
 
 /* Solve on each star in turn, forwards and then backwards. */
-int sweep(int64_t stars, const petsc_int *firsts, const petsc_int *members, const petsc_int *starts,
-          const petsc_int *columns, const scalar *entries, const int64_t *offsets, const scalar *inverses,
-          const scalar *load, scalar *x)
+void sweep(int64_t stars, const petsc_int *firsts, const petsc_int *members, const petsc_int *starts,
+           const petsc_int *columns, const scalar *entries, const int64_t *offsets, const scalar *inverses,
+           const scalar *load, scalar *x)
 {
     for (int64_t turn = 0; turn < 2 * stars; turn++) {
         const int64_t star = turn < stars ? turn : 2 * stars - 1 - turn;
@@ -36,5 +37,4 @@ int sweep(int64_t stars, const petsc_int *firsts, const petsc_int *members, cons
             x[rows[i]] += change;
         }
     }
-    return 0;
 }

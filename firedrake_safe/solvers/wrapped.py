@@ -2,9 +2,9 @@
 
 from firedrake.petsc import PETSc
 
-from firedrake_safe._backend.assembled import posed_by_forms
 from firedrake_safe._backend.hypre import overridden
 from firedrake_safe._backend.internals import get_function_space
+from firedrake_safe._backend.linear_system import posed_by_forms
 from firedrake_safe.solvers.offsets import StartsFromOffset
 from firedrake_safe.solvers.schur.complement import coupled_rows, unit_factor
 

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe.upwinding.complexes import (
     Coarsening,
     Complex,
@@ -44,7 +45,7 @@ def agglomerate_repeatedly(fine: Complex, levels: list[Function], name: str, fla
 
 def _read_labels(function: Function, name: str) -> np.ndarray:
     mesh = function.function_space().mesh()
-    values = function.dat.data_ro[function.function_space().cell_node_list[: mesh.cell_set.size, 0]]
+    values = function.dat.data_ro[nodes_of_cells(function.function_space())[:, 0]]
     labels = np.rint(np.nan_to_num(values).clip(-(2.0**53), 2.0**53)).astype(int)
     _refuse(values[~(abs(values - labels) < 1e-6)], mesh.comm, f"{name} must hold whole numbers, not {{}}.")
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from FIAT import ufc_cell
 from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 from scipy.sparse import bmat, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
+from firedrake_safe._backend.halo import Halo
+from firedrake_safe._backend.layout import points_of_cells
 from firedrake_safe.upwinding.reference import face_integrals, faces, whitney_forms
 
 
@@ -25,22 +26,18 @@ def sparse(values: np.ndarray | float, rows: np.ndarray, columns: np.ndarray, sh
 def closure(mesh: MeshGeometry, dimension: int) -> np.ndarray:
     """Return the points of one dimension in each owned cell, in the order of the reference cell."""
     counts = [mesh.ufl_cell().num_sub_entities(lower) for lower in range(dimension + 1)]
-    return mesh.cell_closure[: mesh.cell_set.size, sum(counts[:-1]) : sum(counts)]
+    return points_of_cells(mesh)[:, sum(counts[:-1]) : sum(counts)]
 
 
 def sum_over_ranks(mesh: MeshGeometry, values: np.ndarray) -> np.ndarray:
     """Add up the values that the ranks hold for each point."""
     if mesh.comm.size == 1:
         return values
-    forest = mesh.topology_dm.getPointSF()
+    ghosts, halo = Halo.of_points(mesh)
     columns = np.array(np.atleast_2d(values.T), dtype=float, order="C")
     for column in columns:
-        total = column.copy()
-        forest.reduceBegin(MPI.DOUBLE, column, total, MPI.SUM)
-        forest.reduceEnd(MPI.DOUBLE, column, total, MPI.SUM)
-        column[:] = total
-        forest.bcastBegin(MPI.DOUBLE, total, column, MPI.REPLACE)
-        forest.bcastEnd(MPI.DOUBLE, total, column, MPI.REPLACE)
+        halo.send(column[ghosts], column)
+        column[ghosts] = halo.fetch(column)
     return columns.T.reshape(values.shape)
 
 

@@ -15,6 +15,7 @@ from firedrake_safe._arguments.coefficients import (
     check_cell_values,
     values_at_centres,
 )
+from firedrake_safe._backend.layout import points_of_cells
 from firedrake_safe.upwinding.complexes import Coarsening, closure, sparse, sum_over_ranks
 from firedrake_safe.upwinding.local_problems import factorised_solve
 from firedrake_safe.upwinding.skeleton import Skeleton, cell_volumes, faces_of, vertex_coordinates
@@ -66,7 +67,7 @@ class Weights:
             log2_peclet = np.log2(change) + np.log2(speed) - np.log2(strength)
         drift = direction * np.exp2(np.minimum(log2_peclet, np.log2(LARGEST_PECLET)))[:, None]
 
-        points = mesh.cell_closure[: mesh.cell_set.size]
+        points = points_of_cells(mesh)
         shape = (mesh.topology_dm.getChart()[1], len(points))
         around = sparse(cell_volumes(mesh)[:, None], points, np.arange(len(points))[:, None], shape)
         volumes, drifts, metrics = (

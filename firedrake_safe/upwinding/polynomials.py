@@ -15,6 +15,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from scipy.sparse import csr_array, diags_array
 
 from firedrake_safe._arguments.coefficients import refuse_cells
+from firedrake_safe._backend.layout import count_nodes, nodes_of_cells
 from firedrake_safe.upwinding.complexes import Coarsening, closure, sparse
 from firedrake_safe.upwinding.exponential_weights import RESOLVED_PECLET, Weights
 from firedrake_safe.upwinding.local_problems import extend
@@ -31,9 +32,9 @@ def upwind_polynomials(
     mesh = V.mesh()
     if not weights.drifts.any():
         return polynomials
-    points = np.full(V.node_set.total_size, -1)
+    points = np.full(count_nodes(V, halo=True), -1)
     for dimension in range(mesh.topological_dimension + 1):
-        nodes = V.cell_node_list[: mesh.cell_set.size, _interior_dofs(V, dimension)]
+        nodes = nodes_of_cells(V)[:, _interior_dofs(V, dimension)]
         points[nodes] = closure(mesh, dimension)[..., None]
     parents = step.parent[points]
     dimensions = np.where(points < 0, -1, step.coarse.dimension[parents])
@@ -48,7 +49,7 @@ def upwind_polynomials(
         skeleton = weights.skeleton(step, dimension, np.arange(len(step.parent)), steepest)
         cells, local = locate(mesh, dimension, skeleton.pieces)
         dofs = _closure_dofs(V, dimension)
-        nodes = V.cell_node_list[cells[:, None], dofs[local]].ravel()
+        nodes = nodes_of_cells(V)[cells[:, None], dofs[local]].ravel()
         gather = sparse(1, np.arange(len(nodes)), nodes, (len(nodes), len(points)))
         stiffness, convection = (
             skeleton.test(gather[:, inner], products)[0] @ gather
@@ -107,11 +108,11 @@ def embedding(coarse: WithGeometry, fine: WithGeometry, step: Coarsening) -> csr
     )
     values[abs(values) < 1e-9] = 0
 
-    nodes, first = np.unique(fine.cell_node_list[: mesh.cell_set.size], return_index=True)
+    nodes, first = np.unique(nodes_of_cells(fine), return_index=True)
     cells, local = np.divmod(first, fit.shape[1])
-    shape = (fine.node_set.total_size, coarse.node_set.total_size)
+    shape = count_nodes(fine, halo=True), count_nodes(coarse, halo=True)
     matrix = sparse(
-        values[:, kinds[cells], local].T, nodes[:, None], coarse.cell_node_list[parents[cells]], shape
+        values[:, kinds[cells], local].T, nodes[:, None], nodes_of_cells(coarse)[parents[cells]], shape
     )
     matrix.eliminate_zeros()
     return matrix

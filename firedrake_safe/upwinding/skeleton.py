@@ -10,6 +10,7 @@ from firedrake.mesh import MeshGeometry
 from scipy.sparse import bsr_array, csr_array
 from scipy.special import exprel
 
+from firedrake_safe._backend.layout import nodes_of_cells, with_halo
 from firedrake_safe.upwinding.complexes import closure, sparse
 from firedrake_safe.upwinding.reference import faces, faces_of_faces, form_metric, whitney_forms
 
@@ -121,9 +122,9 @@ def vertex_coordinates(mesh: MeshGeometry) -> np.ndarray:
     """Return the coordinates of the vertices of the owned cells, indexed by point."""
     space = mesh.coordinates.function_space()
     order = [dof for _, (dof,) in sorted(space.finat_element.entity_dofs()[0].items())]
-    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    values = with_halo(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
     coordinates = np.zeros((mesh.topology_dm.getChart()[1], mesh.geometric_dimension))
-    coordinates[closure(mesh, 0)] = values[space.cell_node_list[: mesh.cell_set.size, order]]
+    coordinates[closure(mesh, 0)] = values[nodes_of_cells(space)[:, order]]
     return coordinates
 
 

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, diags_array
 
 from fiat_ext.forms import flux_proxy
 from firedrake_safe._arguments.elements import family_and_degree
+from firedrake_safe._backend.layout import count_nodes, global_numbers, nodes_of_cells
 from firedrake_safe.upwinding.complexes import Complex, closure, number_globally, owned_points, sparse
 from firedrake_safe.upwinding.reference import midpoint_rule
 from firedrake_safe.upwinding.skeleton import cell_volumes
@@ -62,9 +63,9 @@ class Unknowns:
     @classmethod
     def of_space(cls, V: WithGeometry, form_degree: int) -> "Unknowns":
         """Describe the nodes of a Firedrake space."""
-        mesh, size = V.mesh(), V.node_set.total_size
+        mesh, size = V.mesh(), count_nodes(V, halo=True)
         if V.ufl_element().degree() > 1:
-            return cls(V.dof_dset.lgmap.indices, V.node_set.size, csr_array(diags_array(np.ones(size))))
+            return cls(global_numbers(V), count_nodes(V), csr_array(diags_array(np.ones(size))))
         dofs = [dof for _, (dof,) in sorted(V.finat_element.entity_dofs()[form_degree].items())]
         points, first = np.unique(closure(mesh, form_degree), return_index=True)
         cells, local = np.divmod(first, len(dofs))
@@ -72,9 +73,9 @@ class Unknowns:
             integrals = cell_volumes(mesh)[cells]
         else:
             integrals = _reference_integrals(V, form_degree, dofs)[local]
-        nodes = V.cell_node_list[cells, np.array(dofs)[local]]
+        nodes = nodes_of_cells(V)[cells, np.array(dofs)[local]]
         cochains = sparse(integrals, points, nodes, (mesh.topology_dm.getChart()[1], size))
-        return cls(V.dof_dset.lgmap.indices, V.node_set.size, cochains)
+        return cls(global_numbers(V), count_nodes(V), cochains)
 
     @classmethod
     def of_complex(cls, cells: Complex, form_degree: int) -> "Unknowns":

@@ -1,6 +1,7 @@
 /* The degrees of freedom of the interpolant with weighted moments, on one cell.
  * interpolation_tables.py explains the method, and defines the tables and the names in capitals. */
-#include <math.h>
+typedef double scalar;
+#include "../_backend/c/elimination.h"
 
 static inline void multiply(double *restrict out, const double *restrict matrix, const double *restrict vector,
                             int rows, int columns)
@@ -17,26 +18,6 @@ static inline void monomials(double *restrict out, const double *restrict x, con
 {
   out[0] = 1;
   for (int i = 1; i < count; i++) out[i] = out[parents[2 * i]] * x[parents[2 * i + 1]];
-}
-
-/* Solve for the last column by Gauss-Jordan elimination. The rows differ in scale. */
-static inline void solve(double system[restrict MOST_TESTS][MOST_TESTS + 1], int size)
-{
-  for (int k = 0; k < size; k++) {
-    int pivot = k;
-    double best = -1, row[MOST_TESTS + 1];
-    for (int i = k; i < size; i++) {
-      double total = 0;
-      for (int j = k; j < size; j++) total += fabs(system[i][j]);
-      if (fabs(system[i][k]) > best * total) best = fabs(system[i][k]) / total, pivot = i;
-    }
-    for (int j = 0; j <= size; j++) row[j] = system[pivot][j] / system[pivot][k];
-    for (int j = 0; j <= size; j++) system[pivot][j] = system[k][j];
-    for (int i = 0; i < size; i++) {
-      const double factor = system[i][k];
-      for (int j = 0; j <= size; j++) system[i][j] = i == k ? row[j] : system[i][j] - factor * row[j];
-    }
-  }
 }
 
 /* samples holds log w and then the components of the form, at each sample point. */
@@ -124,7 +105,7 @@ static void interpolation_kernel(double *restrict dofs, const double *restrict s
           for (int c = 0; c < COMPONENTS; c++) system[i][j] += weight * pulled[c] * at_point[j][c];
       }
     }
-    solve(system, size);
+    eliminate(size, MOST_TESTS + 1, system, 0, 0);
     for (int j = 0; j < size; j++) {
       dofs[own[j]] += system[j][size];
       for (int c = 0; c < COMPONENTS; c++)

@@ -14,6 +14,7 @@ from firedrake_safe._arguments.elements import family_and_degree, is_split
 from firedrake_safe._arguments.field import FAMILIES, Space, check_mesh
 from firedrake_safe._backend import internals
 from firedrake_safe._backend.c.on_cells import run_on_cells
+from firedrake_safe._backend.layout import count_cells, count_nodes, nodes_of_cells, with_halo
 from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.weights.interpolation_tables import SAMPLE_DEGREES, build_tables
 
@@ -111,7 +112,7 @@ def _take_logarithm_and_check(samples: Function, name: str, points: np.ndarray) 
         refuse_points(values[:, 0] <= 0, places, mesh, "weight is not positive", remedy)
         values[:, 0] = np.log(values[:, 0])
 
-    logarithms = values[space.cell_node_list[: mesh.cell_set.size], 0]
+    logarithms = values[nodes_of_cells(space), 0]
     linear, _ = np.linalg.qr(np.column_stack([np.ones(len(points)), points]))
     bend = np.ptp(logarithms - logarithms @ linear @ linear.T, axis=1)
     problem = f"{name} is too curved: log w is more than {LARGEST_BEND} from linear in the cell"
@@ -124,13 +125,13 @@ def _refuse_jumps(logarithm: Expr, name: str, space: Space) -> None:
     shared = FunctionSpace(mesh, "CG", space.dimension + 1)
     points = internals.nodal_points(shared)
     inside = internals.point_space(mesh, points + inset * (points.mean(axis=0) - points))
-    values = Function(inside).interpolate(logarithm).dat.data_ro_with_halos[inside.cell_node_list]
+    values = with_halo(Function(inside).interpolate(logarithm))[nodes_of_cells(inside, halo=True)]
     slack = 1e3 * inset * np.ptp(values, axis=1, keepdims=True) + 1e-9 * (1 + np.abs(values))
-    highest = np.full(shared.node_count, -np.inf)
-    np.maximum.at(highest, shared.cell_node_list, values - slack)
-    jumps = (highest[shared.cell_node_list] > values + slack).any(axis=1)
+    highest, nodes = np.full(count_nodes(shared, halo=True), -np.inf), nodes_of_cells(shared, halo=True)
+    np.maximum.at(highest, nodes, values - slack)
+    jumps = (highest[nodes] > values + slack).any(axis=1)
     refuse_cells(
-        jumps[: mesh.cell_set.size],
+        jumps[: count_cells(mesh)],
         mesh,
         f"{name} jumps between cells",
         "use a continuous weight, or the broken space FunctionSpace(mesh, BrokenElement(V.ufl_element()))",

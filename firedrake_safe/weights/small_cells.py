@@ -8,6 +8,8 @@ from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
 
+from firedrake_safe._backend.layout import count_nodes, nodes_of_cells, with_halo
+
 FAMILIES = ("PhysicalE", "PhysicalF", "PhysicalDG")
 
 
@@ -52,13 +54,13 @@ def small_cells(V: WithGeometry) -> SmallCells:
     shapes = coordinates.finat_element.fiat_equivalent.tabulate(0, supports.reshape(-1, 2))[0, 0]
 
     # Any one cell that holds a degree of freedom can place it.
-    _, first = np.unique(V.cell_node_list, return_index=True)
-    cells, local = np.divmod(first[: V.dof_dset.size], len(supports))
-    nodes = mesh.coordinates.dat.data_ro_with_halos[coordinates.cell_node_list[cells]]
+    _, first = np.unique(nodes_of_cells(V, halo=True), return_index=True)
+    cells, local = np.divmod(first[: count_nodes(V)], len(supports))
+    nodes = with_halo(mesh.coordinates)[nodes_of_cells(coordinates, halo=True)[cells]]
     vertices = np.einsum("ndv,dnx->dvx", shapes.reshape(-1, *supports.shape[:2])[:, local], nodes)
 
     if V.ufl_element().family() != "PhysicalDG":
         return SmallCells(vertices, np.ones(len(cells)))
     with stop_annotating():
         signs = Function(FunctionSpace(mesh, "DG", 0)).interpolate(ufl.sign(ufl.JacobianDeterminant(mesh)))
-    return SmallCells(vertices, signs.dat.data_ro[signs.function_space().cell_node_list[cells, 0]])
+    return SmallCells(vertices, signs.dat.data_ro[nodes_of_cells(signs.function_space())[cells, 0]])

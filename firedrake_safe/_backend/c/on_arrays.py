@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from pyop2 import compilation
+from pyop2.caching import memory_cache
 
 from firedrake_safe._backend.c.source import TYPES, Parameter, c_source, definitions, signature
+
+
+@memory_cache(hashkey=lambda code, comm: code)
+def _library(code: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Load each file once for a communicator. PyOP2 starts the compiler at each load, to ask its version."""
+    return compilation.load(code, "c", ldargs=("-lm",), comm=comm)
 
 
 class CFunction:
@@ -34,7 +41,7 @@ class CFunction:
         scalar = "double" if TYPES["scalar"].kind == "f" else "double complex"
         macros = {"petsc_int": f"{TYPES['petsc_int']}_t", "scalar": scalar, **macros}
         code = definitions(macros) + c_source(path) + generated
-        self._name, self._function = name, compilation.load(code, "c", ldargs=("-lm",), comm=comm)[name]
+        self._name, self._function = name, _library(code, comm=comm)[name]
         self._function.restype = None if result is None else np.ctypeslib.as_ctypes_type(result)
         self._function.argtypes = [
             ctypes.c_void_p if parameter.is_array else np.ctypeslib.as_ctypes_type(parameter.dtype)

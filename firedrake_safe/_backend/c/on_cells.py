@@ -27,11 +27,16 @@ def _kernel(path: str, name: str, sizes: tuple[tuple[str, float], ...]) -> op2.K
 
 
 def run_on_cells(path: str, tables: Tables, result: Function, *inputs: Function) -> None:
-    """Fill `result` by the function NAME_kernel of the file NAME.c, named from the root of the package."""
+    """Fill `result` by the function NAME_kernel of the file NAME.c, named from the root of the package.
+
+    Only its first parameter is written to. A table with gaps is copied.
+    """
     name, mesh = f"{PurePath(path).stem}_kernel", result.function_space().mesh()
-    arrays = [array.ravel() for array in tables.arrays]
-    values = [np.empty(0, function.dat.dtype) for function in (result, *inputs)]
-    for parameter, array in zip(signature(path, name)[1], [*values, *arrays], strict=True):
+    arrays, parameters = [array.ravel() for array in tables.arrays], signature(path, name)[1]
+    values = [np.empty(0, function.dat.dtype) for function in (result, *inputs)] + arrays
+    if [parameter.is_written for parameter in parameters] != [True] + [False] * (len(values) - 1):
+        raise TypeError(f"{name} must take its result and {len(values) - 1} const arrays, as it is given.")
+    for parameter, array in zip(parameters, values, strict=True):
         parameter.check(array, name)
     op2.par_loop(
         _kernel(path, name, tuple(tables.sizes.items())),

@@ -34,6 +34,8 @@ class Parameter(NamedTuple):
 
     def check(self, array: np.ndarray, function: str) -> None:
         """Refuse an array that C would misread."""
+        if not self.is_array:
+            raise TypeError(f"{self.name} of {function} is a number, and not an array.")
         if not isinstance(array, np.ndarray) or array.dtype != self.dtype:
             given = array.dtype if isinstance(array, np.ndarray) else type(array).__name__
             raise TypeError(f"{self.name} of {function} must be an array of {self.dtype}, not of {given}.")

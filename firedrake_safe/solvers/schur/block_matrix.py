@@ -11,6 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from firedrake_safe._backend.changes import ChangeDetector
+from firedrake_safe._backend.layout import field_rows
 from firedrake_safe.lumping.cell_blocks import CellBlocks
 from firedrake_safe.lumping.vectors import free_unknowns
 
@@ -30,7 +31,7 @@ class BlockMatrix:
     """An operator on a mixed space. Two products tell much about its blocks, for less than splitting it."""
 
     def __init__(self, W: WithGeometry, operator: PETSc.Mat) -> None:
-        self.space, self.operator, self._fields = W, operator, W.dof_dset.field_ises
+        self.space, self.operator, self._fields = W, operator, field_rows(W)
         context = operator.getPythonContext() if operator.getType() == "python" else None
         is_plain = (
             context is not None
@@ -39,7 +40,7 @@ class BlockMatrix:
             and all(isinstance(bc, DirichletBC) for bc in context.bcs)
         )
         self._context = context if is_plain else None
-        self.watch = ChangeDetector(self._context.a) if self._context else None
+        self.changes = ChangeDetector(self._context.a) if self._context else None
 
     def split(self, vector: PETSc.Vec) -> list[PETSc.Vec]:
         """Return copies of the two fields."""
@@ -65,7 +66,7 @@ class BlockMatrix:
 
     def mass(self) -> CellBlocks | PETSc.Mat:
         """Return M, as what its blocks come from."""
-        return self._shares or self.block(0, 0)
+        return self._cell_blocks or self.block(0, 0)
 
     def corner(self, products: Products) -> PETSc.Mat | None:
         """Return D as an AIJ matrix, or None if it is zero."""
@@ -99,7 +100,7 @@ class BlockMatrix:
         return matrix
 
     @cached_property
-    def _shares(self) -> CellBlocks | None:
+    def _cell_blocks(self) -> CellBlocks | None:
         if self._context is None:
             return None
         form = ExtractSubBlock().split(self._context.a, (0, 0))

@@ -26,9 +26,9 @@ class Complement:
         The matrix from which a preconditioner is to be built.
     """
 
-    def __init__(self, system: BlockMatrix, inverse: PETSc.Mat, products: Products) -> None:
-        self.space, self.inverse = system.space[1].collapse(), inverse
-        self.lower, self.corner = system.assembled(1, 0), system.corner(products)
+    def __init__(self, matrix: BlockMatrix, inverse: PETSc.Mat, products: Products) -> None:
+        self.space, self.inverse = matrix.space[1].collapse(), inverse
+        self.lower, self.corner = matrix.assembled(1, 0), matrix.corner(products)
         if self.lower is None:
             raise ValueError("LumpedSchurPC needs a second equation that holds the first field.")
         # A transpose costs less than an assembly.
@@ -36,7 +36,7 @@ class Complement:
             self.upper = self.lower.transpose(PETSc.Mat())
             self.upper.scale(mirror)
         else:
-            self.upper = system.assembled(0, 1)
+            self.upper = matrix.assembled(0, 1)
         if self.upper is None:
             raise ValueError("LumpedSchurPC needs a first equation that holds the second field.")
         with PETSc.Log.Event("LumpedSchurProduct"):

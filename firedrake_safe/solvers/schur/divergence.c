@@ -1,8 +1,10 @@
 /* The divergence C, which is signs[cell] times one table[rows][columns] in every cell, and C M⁻¹ Cᵀ. */
 
+#include "../../_backend/c/types.h"
+
 /* Add Cᵀ p to x. */
-int transposed(int64_t cells, int64_t rows, int64_t columns, const double *table, const double *signs,
-               const int32_t *pressures, const int32_t *members, const double *p, double *x)
+void transposed(int64_t cells, int64_t rows, int64_t columns, const double *table, const double *signs,
+                const int32_t *pressures, const int32_t *members, const double *p, double *x)
 {
     double local[columns];
     for (int64_t cell = 0; cell < cells; cell++, pressures += rows, members += columns) {
@@ -15,12 +17,11 @@ int transposed(int64_t cells, int64_t rows, int64_t columns, const double *table
         for (int j = 0; j < columns; j++)
             x[members[j]] += local[j];
     }
-    return 0;
 }
 
 /* Set p to C x. */
-int product(int64_t cells, int64_t rows, int64_t columns, const double *table, const double *signs,
-            const int32_t *pressures, const int32_t *members, double *p, const double *x)
+void product(int64_t cells, int64_t rows, int64_t columns, const double *table, const double *signs,
+             const int32_t *pressures, const int32_t *members, double *p, const double *x)
 {
     double local[columns];
     for (int64_t cell = 0; cell < cells; cell++, pressures += rows, members += columns) {
@@ -33,5 +34,4 @@ int product(int64_t cells, int64_t rows, int64_t columns, const double *table, c
             p[pressures[i]] = signs[cell] * sum;
         }
     }
-    return 0;
 }

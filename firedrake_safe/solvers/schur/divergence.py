@@ -9,9 +9,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from firedrake_safe._arguments.elements import variants
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.internals import complex_mode
-from firedrake_safe._backend.library import Library
-from firedrake_safe.lumping.cellwise import by_cell
+from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe.lumping.points import Points
 from firedrake_safe.solvers.schur.block_matrix import Products, has_constants
 
@@ -37,9 +37,12 @@ class Divergence:
     """
 
     def __init__(self, points: Points, space: WithGeometry) -> None:
-        self.points, self.space, self._call = points, space, Library("solvers/schur/divergence", space.comm)
+        self.points, self.space = points, space
+        self._product, self._transposed = (
+            CFunction("solvers/schur/divergence.c", name, space.comm) for name in ("product", "transposed")
+        )
         self.table = _table(points.space.finat_element, space.finat_element)
-        self.pressures = by_cell(space, np.arange(space.node_set.size)).astype(np.int32)
+        self.pressures = nodes_of_cells(space).astype(np.int32)
 
     @staticmethod
     def suits(fluxes: WithGeometry, pressures: WithGeometry) -> bool:
@@ -76,21 +79,21 @@ class Divergence:
         fluxes[self._fixed] = 0
         copies = ghosts.fetch(fluxes)
         result = np.empty(self.pressures.size) if result is None else result
-        self._on_cells("product", result, np.append(fluxes, copies) if len(copies) else fluxes)
+        self._on_cells(self._product, result, np.append(fluxes, copies) if len(copies) else fluxes)
         return result
 
     def transposed(self, pressures: np.ndarray) -> np.ndarray:
         """Return Cᵀ times the pressures."""
         count, ghosts = len(self.is_free), self.points.cells[1]
         fluxes = np.zeros(count + len(ghosts.owners))
-        self._on_cells("transposed", pressures, fluxes)
+        self._on_cells(self._transposed, pressures, fluxes)
         ghosts.send(fluxes[count:], fluxes[:count])
         fluxes[self._fixed] = 0
         return fluxes[:count]
 
-    def _on_cells(self, name: str, pressures: np.ndarray, fluxes: np.ndarray) -> None:
+    def _on_cells(self, function: CFunction, pressures: np.ndarray, fluxes: np.ndarray) -> None:
         tables = *self.table.shape, self.table, self.signs, self.pressures, self.points.cells[0]
-        self._call(name, len(self.signs), *tables, pressures, fluxes)
+        function(len(self.signs), *tables, pressures, fluxes)
 
     def _factor(self, wanted: np.ndarray, offered: np.ndarray) -> float:
         """Return the number that takes `offered` to `wanted`, or 0 if there is none."""

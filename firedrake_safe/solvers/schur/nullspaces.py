@@ -26,18 +26,18 @@ WALLED = (
 class Balance:
     """Give S the null spaces of the system, or else the constant pressure if it is one; then check loads."""
 
-    def __init__(self, system: BlockMatrix, schur: Complement) -> None:
+    def __init__(self, matrix: BlockMatrix, schur: Complement) -> None:
         self._schur = schur
-        given = _restricted(system, system.operator.getNullSpace())
-        left = _restricted(system, system.operator.getTransposeNullSpace(), 1 / schur.weights)
+        given = _restricted(matrix, matrix.operator.getNullSpace())
+        left = _restricted(matrix, matrix.operator.getTransposeNullSpace(), 1 / schur.weights)
         right, self._was_given = given or _constant(schur), bool(given)
         # Whoever gives a transpose null space asks for the load to be projected.
         self._vectors = right if not left and all(_is_left(schur, vector) for vector in right) else []
         if right:
-            schur.operator.setNullSpace(PETSc.NullSpace().create(vectors=right, comm=system.space.comm))
+            schur.operator.setNullSpace(PETSc.NullSpace().create(vectors=right, comm=matrix.space.comm))
         if left := left or self._vectors:
             schur.operator.setTransposeNullSpace(
-                PETSc.NullSpace().create(vectors=left, comm=system.space.comm)
+                PETSc.NullSpace().create(vectors=left, comm=matrix.space.comm)
             )
 
     def check(self, load: PETSc.Vec, source: PETSc.Vec, state: Callable[[], PETSc.Vec]) -> None:
@@ -64,12 +64,12 @@ class Balance:
 
 
 def _restricted(
-    system: BlockMatrix, nullspace: PETSc.NullSpace, weights: PETSc.Vec | float = 1
+    matrix: BlockMatrix, nullspace: PETSc.NullSpace, weights: PETSc.Vec | float = 1
 ) -> list[PETSc.Vec]:
     """Return an orthonormal basis of the second fields of a null space."""
     basis: list[PETSc.Vec] = []
     for vector in nullspace.getVecs() if nullspace else ():
-        vector = system.split(vector)[1] * weights
+        vector = matrix.split(vector)[1] * weights
         for other in basis:
             vector.axpy(-vector.dot(other), other)
         vector.normalize()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_safe._backend.layout import vector_layout
 from firedrake_safe.lumping.blocks import BlockInverse
 from firedrake_safe.solvers.schur.complement import Complement, unit_factor
 from firedrake_safe.solvers.schur.divergence import Divergence
@@ -25,7 +26,7 @@ class PointwiseComplement(Complement):
         self, divergence: Divergence, blocks: BlockInverse, subcells: Subcells, corner: PETSc.Mat | None
     ) -> None:
         self.space, self.corner, points = divergence.space, corner, divergence.points
-        fluxes, pressures = (V.dof_dset.layout_vec for V in (points.space, self.space))
+        fluxes, pressures = (vector_layout(V) for V in (points.space, self.space))
 
         def block(factor: float, is_upper: bool) -> PETSc.Mat:
             def product(values: np.ndarray, transposed: bool, result: np.ndarray) -> None:

@@ -69,7 +69,7 @@ class LumpedSchurPC(PCBase):
                 "LumpedSchurPC needs a mixed space of two fields, the first with dx_lumped, but got "
                 f"{len(W)}. Of more fields, give it two through a fieldsplit."
             )
-        self._system = BlockMatrix(W, pc.getOperators()[1])
+        self._matrix = BlockMatrix(W, pc.getOperators()[1])
         fluxes, pressures = (V.collapse() for V in W)
         self._blocks = BlockInverse(fluxes, "The first block of LumpedSchurPC")
         self._divergence = Divergence(self._blocks.points, pressures) if Divergence.suits(*W) else None
@@ -80,24 +80,24 @@ class LumpedSchurPC(PCBase):
     @PETSc.Log.EventDecorator("LumpedSchurSetUp")
     def update(self, pc: PETSc.PC) -> None:
         """Form the Schur complement from the present operator, unless its coefficients are the same."""
-        if (operator := pc.getOperators()[1]) != self._system.operator:
-            self._system = BlockMatrix(self._system.space, operator)
-        watch, prefix = self._system.watch, pc.getOptionsPrefix() or ""
-        if watch and not watch.changed() and hasattr(self, "ksp"):
+        if (operator := pc.getOperators()[1]) != self._matrix.operator:
+            self._matrix = BlockMatrix(self._matrix.space, operator)
+        changes, prefix = self._matrix.changes, pc.getOptionsPrefix() or ""
+        if changes and not changes.changed() and hasattr(self, "ksp"):
             return
         self.destroy(pc)
         self._schur = self._eliminate(prefix + self.prefix)
         self._is_whole_solver = PETSc.Options(prefix).getString("ksp_type", "") in ("preonly", "none")
-        self._balance = Balance(self._system, self._schur)
+        self._balance = Balance(self._matrix, self._schur)
         self.ksp = schur_solver(self._schur, prefix + self.prefix)
         self.ksp.incrementTabLevel(1, parent=pc)
         self._forward, self._backward = (Elimination(self._schur, self.ksp, way) for way in (False, True))
-        if watch:
-            watch.reset()
+        if changes:
+            changes.reset()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the system for the right side x."""
-        f, g = self._system.split(x)
+        f, g = self._matrix.split(x)
         load = self._forward.load(f, g)
         if self._is_whole_solver:
             self._balance.check(load, g, lambda: self._present_flux(pc))
@@ -105,7 +105,7 @@ class LumpedSchurPC(PCBase):
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve the transposed system."""
-        f, g = self._system.split(x)
+        f, g = self._matrix.split(x)
         self._finish(pc, y, self._backward, *self._backward.solve(f, g, self._backward.load(f, g)))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
@@ -126,16 +126,16 @@ class LumpedSchurPC(PCBase):
             del self.ksp, self._schur, self._balance, self._forward, self._backward
 
     def _eliminate(self, prefix: str) -> Complement:
-        system, blocks, divergence = self._system, self._blocks, self._divergence
-        products = system.products()
-        blocks.update(system.mass(), products.first, products.mass)
+        matrix, blocks, divergence = self._matrix, self._blocks, self._divergence
+        products = matrix.products()
+        blocks.update(matrix.mass(), products.first, products.mass)
         if (
             not divergence
             or (len(divergence.table) > 1 and wants_entries(prefix))
             or not divergence.fit(products)
         ):
-            return Complement(system, blocks.as_matrix(), products)
-        corner = system.corner(products)
+            return Complement(matrix, blocks.as_matrix(), products)
+        corner = matrix.corner(products)
         del products
         if not (self._subcells and self._subcells.is_current()):
             self._subcells = Subcells(divergence, blocks)
@@ -143,7 +143,7 @@ class LumpedSchurPC(PCBase):
 
     def _present_flux(self, pc: PETSc.PC) -> PETSc.Vec:
         with current_solution(pc.getDM()).dat.vec_ro as values:
-            return self._system.split(values)[0]
+            return self._matrix.split(values)[0]
 
     def _finish(
         self, pc: PETSc.PC, y: PETSc.Vec, solver: Elimination, sigma: PETSc.Vec, u: PETSc.Vec

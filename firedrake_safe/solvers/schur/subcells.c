@@ -4,11 +4,13 @@
  * if the sign of the cell is negative. Its difference across the subface s is the sum of weights[j][s][terms]
  * times the values in the subcells nodes[j][s][terms] of those cells. */
 
+#include "../../_backend/c/types.h"
+
 /* List the subcells around each point in around[point][width], padded with -1, and return the longest list.
  * Unless `inverse` is null, fill pieces[point][width][width] too. */
 int pieces(int64_t count, const int32_t *starts, const int64_t *sides, int64_t rows, int64_t columns,
            int64_t subfaces, int64_t terms, const int32_t *nodes, const double *weights, int64_t width,
-           petsc_int *around, const double *inverse, const char *is_free, double *pieces, double *work)
+           petsc_int *around, const double *inverse, const int8_t *is_free, double *pieces, double *work)
 {
     int longest = 0;
     for (int64_t point = 0; point < count; point++, around += width) {

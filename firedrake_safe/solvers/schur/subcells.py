@@ -16,10 +16,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.internals import nodal_points
-from firedrake_safe._backend.library import Library
-from firedrake_safe.lumping.blocks import BlockInverse
-from firedrake_safe.lumping.cellwise import allocate
+from firedrake_safe._backend.layout import vector_layout
+from firedrake_safe.lumping.blocks import BlockInverse, allocate
 from firedrake_safe.lumping.points import collocation
 from firedrake_safe.solvers.schur.divergence import Divergence
 
@@ -32,12 +32,13 @@ class Subcells:
 
     def __init__(self, divergence: Divergence, inverse: BlockInverse) -> None:
         self._divergence, self._inverse, comm = divergence, inverse, inverse.points.comm
-        self._call, (members, ghosts) = Library("solvers/schur/subcells", comm), inverse.points.cells
+        self._function = CFunction("solvers/schur/subcells.c", "pieces", comm)
+        members, ghosts = inverse.points.cells
         nodes, weights = _differences(divergence)
         self._tables = *divergence.table.shape, *nodes.shape[1:], nodes, weights
 
         # The subcells are numbered by cell and then as in the element, which Firedrake may have permuted.
-        count, layout = len(inverse.points.numbers), divergence.space.dof_dset.layout_vec
+        count, layout = len(inverse.points.numbers), vector_layout(divergence.space)
         first = layout.getOwnershipRange()[0]
         order = first + np.argsort(divergence.pressures, axis=None, kind="stable").astype(PETSc.IntType)
         self._order = PETSc.IS().createGeneral(order, comm=comm)
@@ -80,7 +81,7 @@ class Subcells:
                 np.empty((len(around), width, width)),
                 inverse.entries[inverse.offsets[points.start] :],
             )
-            self._pieces(points, around, blocks, self._divergence.is_free, pieces, work)
+            self._pieces(points, around, blocks, self._divergence.is_free.view(np.int8), pieces, work)
             matrix.setValuesRCV(around, around, pieces, addv=True)
         matrix.assemble()
         # The copy also gives back the room that was not needed.
@@ -94,8 +95,8 @@ class Subcells:
 
     def _pieces(self, points: slice, around: np.ndarray, *arrays: np.ndarray | None) -> int:
         starts = self._inverse.points.starts[points.start :]
-        return self._call(
-            "pieces", len(around), starts, self._sides, *self._tables, around.shape[1], around, *arrays
+        return self._function(
+            len(around), starts, self._sides, *self._tables, around.shape[1], around, *arrays
         )
 
 

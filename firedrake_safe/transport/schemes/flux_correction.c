@@ -1,7 +1,6 @@
 /* The remainder (I − Π_w)(θ ∧ ω) on the reference simplex, w = exp(−θ·X), for each monomial ω of top degree.
  * correction_tables.py explains the method, and defines the tables and the names in capitals. */
 #include <complex.h>
-#include <math.h>
 
 /* The derivative in one input comes from a step along the imaginary axis, which does not cancel. */
 #if DERIVATIVE < 0
@@ -14,8 +13,7 @@ typedef double complex scalar;
 #define INPUT(i) (inputs[i] + ((i) == DERIVATIVE) * 0x1p-60 * I)
 #endif
 
-/* GCC would unroll these short loops first, and then fail to vectorise them. */
-#define EACH(i, count) _Pragma("GCC unroll 1") for (int i = 0; i < count; i++)
+#include "../../_backend/c/elimination.h"
 
 /* The values of a Laplace transform along the contour. */
 typedef struct { scalar re[NODES], im[NODES]; } transform;
@@ -69,33 +67,6 @@ static inline scalar integrate(const transform *restrict all, const int *restric
   return sum;
 }
 
-/* Gauss-Jordan elimination, face by face. The columns after the first ROWS become the solutions. */
-static inline void eliminate(scalar system[restrict ROWS][COLUMNS], const int *restrict blocks)
-{
-  for (int k = 0; k < ROWS; k++) {
-    const int first = blocks[2 * k], end = blocks[2 * k + 1];
-    int pivot = k;
-    double best = -1;
-    for (int i = k; i < end; i++) {
-      double size = 0;
-      for (int j = k; j < end; j++) size += fabs(creal(system[i][j]));
-      const double share = fabs(creal(system[i][k])) / size;
-      if (share > best) best = share, pivot = i;
-    }
-    scalar row[COLUMNS];
-    const scalar inverse = 1 / system[pivot][k];
-    EACH(j, COLUMNS) row[j] = system[pivot][j] * inverse;
-    if (pivot != k)
-      EACH(j, COLUMNS) system[pivot][j] = system[k][j];
-    for (int i = first; i < ROWS; i++) {
-      const scalar factor = system[i][k];
-      if (factor != 0)
-        EACH(j, COLUMNS) system[i][j] -= factor * row[j];
-    }
-    EACH(j, COLUMNS) system[k][j] = row[j];
-  }
-}
-
 /* inputs holds θ for the weight, the factor by which θ in the wedge product is larger, and the
  * multiple of top_modes to add. */
 static void flux_correction_kernel(double *restrict out, const double *restrict inputs, const double *restrict contour,
@@ -125,7 +96,7 @@ static void flux_correction_kernel(double *restrict out, const double *restrict 
     const double *trace = traces + term[1] * COLUMNS;
     EACH(j, COLUMNS) system[term[0]][j] += moment * trace[j];
   }
-  eliminate(system, blocks);
+  eliminate(ROWS, COLUMNS, system, blocks, 0);
 
   wedges += ordering * DIMENSION * TARGETS * TOP;
   values += ordering * COLUMNS * VALUES;

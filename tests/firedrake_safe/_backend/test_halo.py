@@ -3,6 +3,7 @@ import pytest
 from firedrake import *
 
 from firedrake_safe._backend.halo import Halo
+from firedrake_safe._backend.layout import count_cells, nodes_of_cells, with_halo
 from helpers import random_function
 
 
@@ -22,3 +23,19 @@ def test_the_halo_of_a_space_is_firedrakes(kind):
     )
     halo.fill(values)
     assert np.array_equal(values, halo.extended(values[: halo.size]))
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind", ["uniform", "periodic", "variable"])
+def test_the_nodes_of_extruded_cells(kind):
+    base = UnitIntervalMesh(7)
+    if kind == "variable":
+        centres = with_halo(base.coordinates)[nodes_of_cells(base.coordinates.function_space(), halo=True)]
+        layers = np.where(centres.mean(axis=1, keepdims=True) < 0.5, [0, 3], [1, 2])
+        mesh = ExtrudedMesh(base, layers, 1 / 3)
+    else:
+        mesh = ExtrudedMesh(base, 3, periodic=kind == "periodic")
+    u = random_function(FunctionSpace(mesh, "Q", 1))
+    means = Function(FunctionSpace(mesh, "DG", 0)).interpolate(u).dat.data_ro
+    assert len(means) == count_cells(mesh)
+    assert with_halo(u)[nodes_of_cells(u.function_space())].mean(axis=1) == pytest.approx(means)

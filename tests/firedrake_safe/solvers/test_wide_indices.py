@@ -9,33 +9,45 @@ import pytest
 from firedrake import *
 
 from firedrake_safe import LUMPED_SCHUR_PARAMETERS, lumped_mass
-from firedrake_safe._backend import library
-from firedrake_safe.lumping import cellwise, points
+from firedrake_safe._backend.c import source
+from firedrake_safe._backend.c.on_arrays import CFunction
+from firedrake_safe._backend.layout import nodes_of_cells
+from firedrake_safe.lumping import points
 from firedrake_safe.solvers.stars import StarSmoother
 from helpers import crooked_mesh
 
 
 @pytest.fixture
 def wide_indices(monkeypatch):
-    call, members = library.Library.__call__, points._members_of_points
+    call, convert, members = CFunction.__call__, CFunction._convert, points._members_of_points
+    widened = []
 
-    def widened_call(self, name, *arguments):
-        places = [i for i, kind in library.integer_arrays(self._path, name).items() if kind == "petsc_int"]
-        assert all(arguments[i].dtype == PETSc.IntType for i in places)
-        wide = [entry.astype(np.int64) if i in places else entry for i, entry in enumerate(arguments)]
-        result = call(self, name, *wide)
-        for i in places:
-            arguments[i][...] = wide[i]
+    def widened_argument(self, parameter, argument):
+        if parameter.dtype.metadata:
+            assert argument.dtype == PETSc.IntType
+            widened.append((parameter, argument, argument := argument.astype(np.int64)))
+        return convert(self, parameter, argument)
+
+    def widened_call(self, *arguments):
+        earlier, result = len(widened), call(self, *arguments)
+        for parameter, narrow, wide in widened[earlier:]:
+            if parameter.is_written:
+                narrow[...] = wide
         return result
 
-    monkeypatch.setattr(library, "PREAMBLE", library.PREAMBLE.replace("int32_t petsc", "int64_t petsc"))
-    monkeypatch.setitem(library.INTEGERS, "petsc_int", np.dtype(np.int64))
-    monkeypatch.setattr(library.Library, "__call__", widened_call)
+    # The mark tells it from an int64_t.
+    monkeypatch.setitem(source.TYPES, "petsc_int", np.dtype(np.int64, metadata={"of": "PETSc"}))
+    monkeypatch.setattr(CFunction, "_convert", widened_argument)
+    monkeypatch.setattr(CFunction, "__call__", widened_call)
     monkeypatch.setattr(points, "_members_of_points", lambda V: ((m := members(V))[0].astype(np.int64), m[1]))
-    for module in "lumping.points", "lumping.shares", "solvers.divergence":
+    for module in "lumping.points", "lumping.cell_blocks", "solvers.schur.divergence":
         monkeypatch.setattr(
-            f"firedrake_safe.{module}.by_cell", lambda *a: cellwise.by_cell(*a).astype(np.int64)
+            f"firedrake_safe.{module}.nodes_of_cells", lambda *a: nodes_of_cells(*a).astype(np.int64)
         )
+    source.signature.cache_clear()
+    yield
+    source.signature.cache_clear()
+    assert widened
 
 
 @pytest.mark.parallel([1, 3])
@@ -55,10 +67,3 @@ def test_the_smoother_on_one_star_is_the_inverse(wide_indices):
     (x := matrix.createVecRight()).setRandom()
     smooth = StarSmoother(matrix, np.array([0, 4]), np.arange(4, dtype=PETSc.IntType))
     assert (smooth(matrix @ x) - x).norm() < 1e-14
-
-
-def test_an_array_of_another_width_is_refused():
-    with pytest.raises(TypeError, match="must hold int32_t, not int64"):
-        library.Library("lumping/blocks", COMM_SELF)(
-            "multiply", 0, np.zeros(1, np.int64), None, 0, None, None
-        )
