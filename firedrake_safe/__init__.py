@@ -21,6 +21,7 @@ from firedrake_safe.solvers.options import (
     RECIRCULATING_PARAMETERS,
     STREAMLINE_PARAMETERS,
     VECTOR_PARAMETERS,
+    solver_options,
 )
 from firedrake_safe.solvers.schur.preconditioner import LUMPED_SCHUR_PARAMETERS, LumpedSchurPC
 from firedrake_safe.spacetime.form import spacetime_form
@@ -63,6 +64,7 @@ __all__ = [
     "safe_flux",
     "safe_form",
     "small_cells",
+    "solver_options",
     "spacetime_form",
     "spacetime_solve",
     "time_slabs",

@@ -1,8 +1,19 @@
 """Ready-made `solver_parameters`: plain dictionaries, to print, change, or override on the command line."""
 
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER
+from copy import deepcopy
 
+from finat.ufl import VectorElement
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, DEFAULT_KSP_PARAMETERS
+
+from firedrake_safe._arguments.elements import family_and_degree, is_split, variants
+from firedrake_safe._arguments.field import FAMILIES, Space
 from firedrake_safe._backend.hypre import BOOMERAMG, HAS_HYPRE
+from firedrake_safe._backend.internals import get_level
+from firedrake_safe._backend.layout import has_whole_stars
+from firedrake_safe.lumping.measure import measure_of_element
+from firedrake_safe.solvers.schur.preconditioner import LUMPED_SCHUR_PARAMETERS
+from firedrake_safe.transport.schemes.choice import SCHEMES, choose_scheme
 
 # In a large vortex the coarse matrices are far from diagonally dominant, and plain Gauss-Seidel amplifies
 # the error. So every level but the finest is damped, and a second sweep makes up for that.
@@ -93,3 +104,82 @@ VECTOR_PARAMETERS = {
     },
     "mg_coarse": _DIRECT.copy(),
 }
+
+
+def solver_options(
+    V: WithGeometry,
+    scheme: str | None = None,
+    *,
+    closed_streamlines: bool = False,
+    time_step: bool = False,
+    lumped: bool | None = None,
+) -> dict:
+    """Return good `solver_parameters` for a problem on a space.
+
+    Parameters
+    ----------
+    V
+        The space of the unknown. For N1curl and RT, multigrid needs a refined mesh of a `MeshHierarchy`,
+        and in parallel one that overlaps by vertices.
+    scheme
+        The one that was given to `safe_form`.
+    closed_streamlines
+        Whether the flow goes round, as in a vortex, and does not pass through.
+    time_step
+        Whether the problem is a time step. That lets N1curl of degree 1 or 2 do without a hierarchy.
+    lumped
+        Whether the first of two fields has a lumped mass. By default, whether it is "LumpedE" or "LumpedF".
+
+    Returns
+    -------
+    dict
+        A new dictionary, which you may change. It holds the direct solver if none of ours serves.
+
+    Raises
+    ------
+    ValueError
+        If the scheme does not suit the space, or `lumped` is true and the space has no field to eliminate.
+    """
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
+    if scheme is not None and scheme not in SCHEMES:
+        raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
+    if lumped is None:
+        lumped = len(V) == 2 and V[0].ufl_element().family() in ("LumpedE", "LumpedF", "QtildeE", "QtildeF")
+    if lumped:
+        if len(V) != 2:
+            raise ValueError(f"lumped=True needs a mixed space of two fields, but V has {len(V)}.")
+        measure_of_element(V[0])
+        return deepcopy(LUMPED_SCHUR_PARAMETERS)
+    chosen = _for_transport(V, scheme, closed_streamlines, time_step) if len(V) == 1 else None
+    return deepcopy(chosen or dict(DEFAULT_KSP_PARAMETERS))
+
+
+def _for_transport(V: WithGeometry, scheme: str | None, closed: bool, time_step: bool) -> dict | None:
+    """Return the options of the iterative solver that serves one field, if there is one."""
+    mesh, element = V.mesh().unique(), V.ufl_element()
+    element = element.sub_elements[0] if isinstance(element, VectorElement) else element
+    family, degree = family_and_degree(element) or (None, 0)
+    if family not in FAMILIES or is_split(element):
+        if scheme is not None:
+            raise ValueError(f"V has the element {element}, which has no scheme {scheme!r}; leave that out.")
+        return None
+    space = Space(mesh, family, degree)
+    scheme = choose_scheme(scheme, space)
+    # In one dimension the factors are no larger than the matrix.
+    if space.dimension == 1:
+        return None
+    if scheme in ("eafe", "streamline"):
+        return EAFE_PARAMETERS if scheme == "eafe" else STREAMLINE_PARAMETERS
+    if scheme != "trimmed" or V.block_size > 1 or not space.is_affine or space.is_immersed:
+        return None
+    if family == "CG" and degree == 1:
+        return EAFE_PARAMETERS
+    if family == "CG" and closed:
+        return RECIRCULATING_PARAMETERS if V.comm.size == 1 else None
+    if family == "CG":
+        return HIGH_ORDER_PARAMETERS
+    if time_step and family == "N1curl" and degree <= 2 and variants(element) <= {"integral"}:
+        return INDUCTION_PARAMETERS
+    is_refined = bool(get_level(mesh)[1])
+    return VECTOR_PARAMETERS if family in ("N1curl", "RT") and is_refined and has_whole_stars(mesh) else None
