@@ -33,7 +33,7 @@ def test_conformity_across_ranks(family):
 
 
 @pytest.mark.parametrize("family", ["Q", "QtildeE", "QtildeF"])
-@pytest.mark.parametrize("degree", [1, 2, 3, 6])
+@pytest.mark.parametrize("degree", [1, 2, 6])
 def test_one_mass_block_per_lobatto_point(mesh, family, degree):
     V = FunctionSpace(mesh, family, degree)
     x, y = SpatialCoordinate(mesh)

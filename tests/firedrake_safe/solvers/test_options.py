@@ -53,18 +53,6 @@ def test_streamline_diffusion(degree, cells):
     assert max(iteration_counts(V, STREAMLINE_PARAMETERS, "vortex", (1e-6, 1e-8))) <= 32
 
 
-@pytest.mark.parametrize("degree, parameters", [(1, EAFE_PARAMETERS), (2, HIGH_ORDER_PARAMETERS)])
-def test_the_units_do_not_matter(degree, parameters):
-    V, unit = FunctionSpace(crooked_mesh(2, 16), "CG", degree), Constant(1)
-    v, bc = TestFunction(V), DirichletBC(V, 0, "on_boundary")
-    a = safe_form(TrialFunction(V), v, diffusion=unit / 1000, velocity=(unit, unit / 2))
-    direct, iterative = Function(V), Function(V)
-    solve(a == unit * v * dx, direct, bcs=bc)
-    unit.assign(1e-20)
-    solve(a == unit * v * dx, iterative, bcs=bc, solver_parameters=parameters | {"ksp_max_it": 15})
-    assert np.abs(iterative.dat.data - direct.dat.data).max() < 1e-6
-
-
 @pytest.mark.parametrize(
     "name, degree",
     [

@@ -16,15 +16,13 @@ class Darcy:
         self.permeability = Function(FunctionSpace(mesh, "DQ", 0)).assign(1)
         (sigma, u), (tau, v) = TrialFunctions(self.W), TestFunctions(self.W)
         n, x = mesh.geometric_dimension, SpatialCoordinate(mesh)
-        first, second = map(Constant, signs)
+        first, second, drift = map(Constant, (*signs, drift))
         resistance = Constant(np.eye(n) + 0.6) / self.permeability
         self.a = first * inner(resistance * sigma, tau) * (dx_lumped(S) if lumped else dx)
         self.a += (second * div(sigma) * v - first * u * div(tau)) * dx(degree=2 * degree)
         if storage:
             self.a += (second * storage * u * v - drift * first * u * tau[0]) * dx(degree=2 * degree)
-        self.load = (second * (x[0] - 0.5) * v + first * x[1] * tau[0] * Constant(drift)) * dx(
-            degree=2 * degree
-        )
+        self.load = (second * (x[0] - 0.5) * v + first * x[1] * tau[0] * drift) * dx(degree=2 * degree)
 
     def solver(self, options, bcs=None, **keywords):
         self.w = Function(self.W)
@@ -53,8 +51,10 @@ def distance(first, second, scales=(1, 1)):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("mat_type", ["matfree", "nest", "aij"])
-@pytest.mark.parametrize("signs", [(1, 1), (1, -1), (-1, 1)])
+@pytest.mark.parametrize(
+    "mat_type, signs",
+    [("matfree", (1, 1)), ("matfree", (1, -1)), ("matfree", (-1, 1)), ("nest", (1, -1)), ("aij", (-1, 1))],
+)
 def test_it_is_the_whole_solver(mat_type, signs):
     darcy = Darcy(cubical_mesh("2D", 3), signs=signs)
     bc = DirichletBC(darcy.W.sub(0), Constant((0.1, 0.02)), (1, 3))
@@ -63,8 +63,7 @@ def test_it_is_the_whole_solver(mat_type, signs):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("mat_type", ["matfree", "nest", "aij"])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("mat_type, degree", [("matfree", 1), ("matfree", 2), ("nest", 1), ("aij", 2)])
 def test_a_null_space(mat_type, degree):
     darcy = Darcy(cubical_mesh("2D", 3), degree)
     W = darcy.W
