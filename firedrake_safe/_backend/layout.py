@@ -1,10 +1,12 @@
 """How the nodes of a space lie on the ranks and in the cells. No other package asks PyOP2 for that."""
 
 import numpy as np
-from firedrake import Cofunction, DistributedMeshOverlapType, Function
+from firedrake import Cofunction, DistributedMeshOverlapType, Function, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
+from pyop2 import op2
+from ufl.core.expr import Expr
 
 
 def count_cells(mesh: MeshGeometry) -> int:
@@ -85,3 +87,8 @@ def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
 def _heights(mesh: MeshGeometry) -> np.ndarray:
     """Return the number of cells in each column of an extruded mesh."""
     return np.broadcast_to(np.diff(mesh.cell_set.layers_array)[:, 0] - 1, mesh.cell_set.total_size)
+
+
+def least_over_cells(expression: Expr, V: WithGeometry) -> Function:
+    """Return at each node the least of the values that an expression has there in the cells around it."""
+    return assemble(interpolate(expression, V, access=op2.MIN))
