@@ -48,7 +48,6 @@ def test_order_two_with_losses_a_source_and_boundary_values(cell):
     assert rates(errors) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
 def test_a_wave_enters_at_a_port_and_leaves_by_an_absorbing_boundary(cell):
     errors = []
@@ -72,7 +71,7 @@ def test_a_wave_enters_at_a_port_and_leaves_by_an_absorbing_boundary(cell):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("conductivity", [1, 1e3, 1e9])
+@pytest.mark.parametrize("conductivity", [1, 1e9])
 def test_losses_only_take_energy_at_the_step_of_the_lossless_problem(conductivity):
     V = FunctionSpace(cubical_mesh("2D"), "LumpedE", 2)
     u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())

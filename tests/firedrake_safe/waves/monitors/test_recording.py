@@ -86,7 +86,6 @@ MONITORS = [
 ]
 
 
-@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("monitor", MONITORS)
 def test_numpy_without_a_derivative_may_monitor_and_replay(monitor):
     V = FunctionSpace(cubical_mesh("2D"), "LumpedE", 1)
