@@ -24,8 +24,8 @@ from mpi4py import MPI
 
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box, whole_boundary
 from firedrake_safe._backend.layout import nodes_of_cells, with_halo
-from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
-from firedrake_safe.waves.matrix_free.cells import values_by_cell
+from firedrake_safe._backend.symbolic.quadrature import Rule
+from firedrake_safe.waves.matrix_free.cells import values_at
 
 Thickness: TypeAlias = float | Mapping[BoundaryIds, float]
 # σ grows with this power of the depth, so far that a wave at the angle θ returns with REFLECTION^cos θ.
@@ -79,14 +79,11 @@ class Profile:
         if self._is_aligned and not self._cells_are_aligned():
             raise ValueError("The cells of layer have been distorted; make a new Leapfrog for this mesh.")
 
-    def stretched_axes(self, rule: Rule) -> np.ndarray:
-        """Say for each cell and axis whether σ is positive at a point of a rule."""
-        rates = ufl.as_vector(self.rates)
-        largest = values_by_cell(
-            Function(rule_space(self._mesh, rule, rates.ufl_shape)).interpolate(rates)
-        ).max(axis=1)
+    def at_points(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """Return σ by cell, point of a rule and axis, and for each cell and axis whether any is positive."""
+        rates = values_at(ufl.as_vector(self.rates), self._mesh, rule)
         # Round-off may put the last points of the cells beside the layer into it.
-        return largest > 1e-20 * self._mesh.comm.allreduce(largest.max(initial=0), MPI.MAX)
+        return rates, rates.max(axis=1) > 1e-20 * self._mesh.comm.allreduce(rates.max(initial=0), MPI.MAX)
 
     def _cells_are_aligned(self) -> bool:
         """Say whether each cell is a right prism along the axes that are stretched at its centre."""

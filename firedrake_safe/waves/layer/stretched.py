@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from firedrake import Function, SpatialCoordinate, VectorFunctionSpace
 from mpi4py import MPI
-from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.boundaries import bounding_box
 from firedrake_safe._backend.arrays import LocalValues
 from firedrake_safe._backend.layout import nodes_of_cells
-from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
-from firedrake_safe.waves.matrix_free.cells import LANES, Cells, in_lanes, point_weights, values_by_cell
+from firedrake_safe._backend.symbolic.quadrature import Rule
+from firedrake_safe.waves.layer.profile import Profile
+from firedrake_safe.waves.matrix_free.cells import Cells, in_lanes, point_weights, values_at, values_by_cell
 from firedrake_safe.waves.matrix_free.shapes import Shapes
 
 # The roles of a term: it acts on u, or on its first or second derivative in time.
@@ -36,22 +36,20 @@ class Stretched:
         self._points, self._axes = len(rule.point_set.points), self._mesh.geometric_dimension
         self._states = self._points * shapes.components * self._axes
         self.cells = np.zeros(0, dtype=int)
-        self._memory = np.zeros((0, self._states, LANES))
+        self._memory = in_lanes(np.zeros((0, self._states)))
 
-    def read(self, sigma: Expr) -> None:
+    def read(self, profile: Profile) -> None:
         """Find the cells in which the rates σ are not zero, and read the coefficient there."""
-        size, rates = self._shapes.components, self._at_points(sigma)
-        # Round-off may put the last points of the cells beside the layer into it.
-        cells = np.flatnonzero(rates.max(axis=(1, 2), initial=0) > 1e-20 * self._largest(rates))
+        size, (rates, stretched) = self._shapes.components, profile.at_points(self._rule)
+        cells = np.flatnonzero(stretched.any(axis=1))
         if not np.array_equal(cells, self.cells):
             self.cells, self._memory = cells, _moved(self._memory_rows(), self.cells, cells)
-        weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))[
-            cells
-        ]
+        weights = point_weights(self._form, self._rule, self._shapes, ufl.as_tensor(np.eye(size).tolist()))
+        weights = weights[cells]
         self.tensors = weights.sum(axis=1)
         # As a rule, a conductor or a plasma ends before the layer.
         self._is_idle = not (weights.any() or self._memory.any())
-        matrices = self._at_points(self._shapes.piola)[cells], weights
+        matrices = values_at(self._shapes.piola, self._mesh, self._rule)[cells], weights
         self._table = np.concatenate(
             [*(m.reshape(-1, self._points, size**2) for m in matrices), rates[cells]], axis=2
         )
@@ -122,20 +120,12 @@ class Stretched:
 
     def _places(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """Return the points of each cell in an order that depends only on where they are, and that order."""
-        places = self._at_points(SpatialCoordinate(self._mesh))[self.cells]
+        places = values_at(SpatialCoordinate(self._mesh), self._mesh, self._rule)[self.cells]
         order = np.arange(len(places))[:, None], np.argsort(places @ np.exp(np.arange(self._axes)), axis=1)
         return places[order], order
 
     def _memory_rows(self) -> np.ndarray:
         return self._memory.transpose(0, 2, 1).reshape(-1, self._states)[: len(self.cells)]
-
-    def _at_points(self, expression: Expr) -> np.ndarray:
-        return values_by_cell(
-            Function(rule_space(self._mesh, self._rule, expression.ufl_shape)).interpolate(expression)
-        )
-
-    def _largest(self, values: np.ndarray) -> float:
-        return self._mesh.comm.allreduce(values.max(initial=0), MPI.MAX)
 
 
 def _moved(rows: np.ndarray, cells: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -101,7 +101,7 @@ class Layer:
     def locate(self) -> None:
         """Follow the mesh, before the `forms` are read."""
         self._profile.update()
-        self._stretched = self._profile.stretched_axes(self._rule)
+        self._stretched = self._profile.at_points(self._rule)[1]
         cells = nodes_of_cells(self._covered.function_space())[:, 0]
         self._covered.dat.data_wo[cells] = self._stretched.any(axis=1)
         self._lumps.assign(any(map(self._reaches_the_layer, self._plasma)))
@@ -110,7 +110,7 @@ class Layer:
         """Read the coefficients, and match the absorption to the fastest wave in the layer."""
         tensors: dict = {}
         for field, part in self._parts:
-            part.read(ufl.as_vector(self._profile.rates))
+            part.read(self._profile)
             size = part.tensors.shape[1]
             total = tensors.setdefault(field, np.zeros((len(self._stretched), size, size)))
             total[part.cells] += part.tensors

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import BrokenElement, Function, TensorFunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 from ufl.classes import Argument, CellAvg, Derivative, FacetAvg
@@ -75,6 +76,11 @@ def values_by_cell(function: Function) -> np.ndarray:
     # They are in this order as a rule, and too many to copy for nothing.
     in_order = np.array_equal(nodes.ravel(), np.arange(nodes.size))
     return (values if in_order else values[nodes]).reshape(*nodes.shape, *V.value_shape)
+
+
+def values_at(expression: Expr, mesh: MeshGeometry, rule: Rule) -> np.ndarray:
+    """Return the values of an expression, by cell and point of a rule."""
+    return values_by_cell(Function(rule_space(mesh, rule, expression.ufl_shape)).interpolate(expression))
 
 
 def _runs(V: WithGeometry, nodes: np.ndarray) -> list[list[int]]:
