@@ -18,8 +18,8 @@ def first_call(method, dimension, degree):
         VectorFunctionSpace,
         assemble,
     )
-    from methods import supg_form
 
+    from benchmarks.transport.methods import supg_form
     from firedrake_safe import safe_form
 
     mesh = UnitSquareMesh(2, 2) if dimension == 2 else UnitCubeMesh(2, 2, 2)
@@ -36,7 +36,9 @@ def in_a_new_process(*arguments):
             ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"), cache
         )
         return float(
-            subprocess.check_output([sys.executable, __file__, *map(str, arguments)], env=os.environ | caches)
+            subprocess.check_output(
+                [sys.executable, "-m", __spec__.name, *map(str, arguments)], env=os.environ | caches
+            )
         )
 
 
