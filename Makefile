@@ -30,3 +30,4 @@ lint:
 	$(RUN) lint python3 -m ruff check .
 	$(RUN) lint python3 -m mypy
 	$(RUN) lint lint-imports --no-cache
+	$(RUN) lint python3 scripts/check_backend.py

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.coefficients import refuse_cells, refuse_points
 from firedrake_safe._backend.changes import ChangeDetector
-from firedrake_safe._backend.kernels import least_over_cells
+from firedrake_safe._backend.layout import least_over_cells
 
 # The relative error of a coordinate that has been through a few operations.
 ROUND_OFF = 4 * np.finfo(float).eps

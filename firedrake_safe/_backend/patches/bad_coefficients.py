@@ -4,8 +4,8 @@ A kernel cannot raise, and an external operator would bar a form from Slate, Pat
 form that meets a bad coefficient takes the value of an `ExplainedNaN`, which is NaN and can name the cause.
 
 Upstream: Firedrake returns NaN from `assemble`, and from a direct solve, without a word, and has no hook to
-ask for the cause. So both are wrapped, from the first `ExplainedNaN` on. The forms and errors of others stay
-as they are.
+ask for the cause. PETSc also buries the errors of our preconditioners under its own. So `solve` is wrapped,
+and from the first `ExplainedNaN` on assembly too. The forms and errors of others stay as they are.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ class ExplainedNaN(Constant):
     def __init__(self, check: Callable[[], None]) -> None:
         super().__init__(nan)
         self.check = check
-        _patch()
+        _wrap_assembly()
 
 
 class BadCoefficientError(ConvergenceError, ValueError):
@@ -121,7 +121,8 @@ def _repeat_cause(error: PETSc.Error) -> None:
 
 
 @cache
-def _patch() -> None:
-    """Make `assemble` and `solve` name the cause, when it is a coefficient or an error of ours."""
+def _wrap_assembly() -> None:
     ParloopFormAssembler.assemble = _explaining_nan(ParloopFormAssembler.assemble)
-    NonlinearVariationalSolver.solve = _explaining_failure(NonlinearVariationalSolver.solve)
+
+
+NonlinearVariationalSolver.solve = _explaining_failure(NonlinearVariationalSolver.solve)
