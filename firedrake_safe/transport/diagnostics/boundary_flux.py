@@ -64,6 +64,8 @@ def boundary_flux(
         raise TypeError("F must be a residual, a form with a test function only; try action(a, u) - L.")
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
+    if len(V) > 1:
+        raise ValueError("V is a mixed space; pass the field whose flux you want, as W.sub(i).")
     if unknown is None and solver_parameters is not None:
         raise ValueError("solver_parameters are for the solve that unknown asks for; pass that too.")
     held = {

@@ -17,8 +17,7 @@ from firedrake_safe._backend.arrays import PLACE, LocalValues, on_values
 from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.layout import nodes_of_cells
 from firedrake_safe._backend.symbolic.quadrature import Rule, rule_space
-from firedrake_safe.lumping.cellwise import tabulate
-from firedrake_safe.lumping.points import scalar_nodes
+from firedrake_safe.lumping.points import scalar_nodes, tabulate
 from firedrake_safe.waves.matrix_free.contractions import Program
 from firedrake_safe.waves.matrix_free.shapes import Shapes
 
