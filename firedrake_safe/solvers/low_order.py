@@ -30,11 +30,11 @@ class LowOrderPC(StartsFromOffset, P1PC):
             super().initialize(pc)
 
     def coarsen_form(self, form: ufl.Form, fine_to_coarse_map: dict) -> ufl.Form:
-        """Return the form on CG1, with the difference of the two fluxes where the remainder stood."""
+        """Return the form on CG1, with the difference of the two fluxes where the correction stood."""
         coarse = super().coarsen_form(expand_derivatives(form), fine_to_coarse_map)
         if len(coarse.arguments()) < 2:
             return coarse
-        # The remainder is a sum of top derivatives times rows of the operator: let the first row carry all.
+        # The correction is a sum of top derivatives times rows of the operator. The first row carries all.
         substitutes = {
             node: ufl.as_tensor(np.full(node.ufl_shape, len(extract_arguments(node))).tolist())
             for node in outermost_reference_derivatives(coarse)

@@ -1,4 +1,4 @@
-/* The remainder (I − Π_w)(θ ∧ ω) on the reference simplex, w = exp(−θ·X), for each monomial ω of top degree.
+/* The correction (I − Π_w)(θ ∧ ω) on the reference simplex, w = exp(−θ·X), for each monomial ω of top degree.
  * correction_tables.py explains the method, and defines the tables and the names in capitals. */
 #include <complex.h>
 
