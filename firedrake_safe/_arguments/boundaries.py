@@ -13,8 +13,8 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from firedrake_safe._backend.internals import boundary_markers, has_sides
-from firedrake_safe._backend.layout import nodes_of_cells, with_halo
+from firedrake_safe._backend.internals import boundary_markers
+from firedrake_safe._backend.layout import has_sides, nodes_of_cells, with_halo
 
 BoundaryIds = int | str | Iterable[int | str]
 Conditions: TypeAlias = DirichletBC | Iterable[DirichletBC] | None
@@ -104,7 +104,7 @@ def boundary_vertex_indicator(mesh: MeshGeometry) -> Function:
     """Return the CG1 Function that is 1 at the vertices on the boundary, and 0 at the others."""
     space = FunctionSpace(mesh, "CG", 1)
     # Firedrake warns of a condition on a mesh that is closed or periodic.
-    sides = [side for side in whole_boundary(mesh) if has_sides(mesh) or side != "on_boundary"]
+    sides = [side for side in whole_boundary(mesh) if side != "on_boundary" or has_sides(mesh)]
     with stop_annotating():
         indicator = Function(space)
         for side in sides:

@@ -26,9 +26,9 @@ class Halo:
         return cls(size, owners, numbers - firsts[owners], comm)
 
     @classmethod
-    def of_space(cls, V: WithGeometry, width: int | None = None) -> "Halo":
-        """Copy what Firedrake does, for so many values at each node; by default, those of a Function."""
-        width, size = width or V.block_size, V.node_set.size
+    def of_space(cls, V: WithGeometry) -> "Halo":
+        """Copy the values that Firedrake does for a Function."""
+        width, size = V.block_size, V.node_set.size
         originals = np.empty((V.node_set.total_size - size, 2), dtype=PETSc.IntType)
         if V.comm.size > 1:
             _, nodes, remote = V.dof_dset.halo.sf.getGraph()

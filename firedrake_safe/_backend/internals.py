@@ -52,11 +52,6 @@ def boundary_markers(mesh: MeshGeometry) -> list[int]:
     return [int(marker) for marker in compress(facets.unique_markers, found)]
 
 
-def has_sides(mesh: MeshGeometry) -> bool:
-    """Say whether a mesh has a boundary, other than the top and the bottom of an extruded one."""
-    return mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0
-
-
 def nodal_points(space: WithGeometry) -> np.ndarray:
     """Return the reference points of the nodes of a Lagrange space."""
     return np.array(space.finat_element.dual_basis[1].points)

@@ -14,9 +14,9 @@ def count_cells(mesh: MeshGeometry) -> int:
     return int(_heights(mesh)[: mesh.cell_set.size].sum() if mesh.extruded else mesh.cell_set.size)
 
 
-def count_exterior_facets(mesh: MeshGeometry) -> int:
-    """Return the number of facets on the boundary that this rank owns; if extruded, those of the base."""
-    return int(mesh.exterior_facets.set.size)
+def has_sides(mesh: MeshGeometry) -> bool:
+    """Say whether a mesh has a boundary, other than the top and the bottom of an extruded one."""
+    return mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0
 
 
 def points_of_cells(mesh: MeshGeometry) -> np.ndarray:

@@ -9,7 +9,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from firedrake_safe._arguments.boundaries import BoundaryIds, boundary_measures, bounding_box
 from firedrake_safe._arguments.elements import is_cube
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
-from firedrake_safe._backend.layout import count_exterior_facets
+from firedrake_safe._backend.layout import has_sides
 from firedrake_safe._backend.tape import without_derivative
 from firedrake_safe.hodge.coderivative import exterior_derivative
 from firedrake_safe.lumping.vectors import free_unknowns, noise
@@ -50,7 +50,7 @@ def harmonic_forms(V: WithGeometry, *, essential: BoundaryIds | None = None) -> 
         ids = [essential] if isinstance(essential, str) or not np.iterable(essential) else list(essential)
         boundary_measures(ids, "essential", mesh)
         # Firedrake warns of a condition on the sides of a mesh that is closed or periodic.
-        if not mesh.comm.allreduce(count_exterior_facets(mesh)):
+        if not has_sides(mesh):
             ids = [marker for marker in ids if marker != "on_boundary"]
 
     u, v = TrialFunction(V), TestFunction(V)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import ufl
-from firedrake import Cofunction, Constant, Function, TestFunction, TrialFunction, assemble
+from firedrake import Cofunction, Function, TestFunction, TrialFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import Block, get_working_tape, stop_annotating
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.spaces import check_space
+from firedrake_safe._backend.symbolic.expressions import constants_for_reals, weighted_terms
 from firedrake_safe.lumping.measure import dx_lumped
 
 Solve = Callable[[Function, Cofunction], None]
@@ -18,7 +18,7 @@ Solve = Callable[[Function, Cofunction], None]
 def assembled(load: ufl.BaseForm, V: WithGeometry) -> Cofunction:
     """Return the value of a load on V."""
     if isinstance(load, ufl.FormSum):
-        load = ufl.FormSum(*((part, _number(weight)) for weight, part in _terms(load)))
+        load = ufl.FormSum(*((part, _number(weight)) for weight, part in weighted_terms(load)))
     if isinstance(load, ufl.ZeroBaseForm) or (isinstance(load, ufl.Form) and load.empty()):
         return Cofunction(V.dual())
     if isinstance(load, ufl.BaseForm) and not isinstance(load, Cofunction):
@@ -46,7 +46,7 @@ def as_integrals(load: ufl.BaseForm, V: WithGeometry, solve: Solve) -> ufl.Form:
     derivatives of a lone Cofunction. So each becomes the reference mass times a Function.
     """
     integrals = []
-    for weight, part in _terms(load):
+    for weight, part in weighted_terms(load):
         if not isinstance(part, ufl.Form) or part.empty():
             get_working_tape().add_block(block := _FixedSolve(values := assembled(part, V), solve))
             block.add_output((field := block.apply(values)).create_block_variable())
@@ -62,17 +62,10 @@ def copy_on_tape(source: Function, target: Function) -> None:
     block.add_output(target.create_block_variable())
 
 
-def _terms(load: ufl.BaseForm) -> list[tuple[Expr | float, ufl.BaseForm]]:
-    if isinstance(load, ufl.FormSum):
-        return list(zip(load.weights(), load.components(), strict=True))
-    return [(1, load)]
-
-
 def _number(weight: Expr | float) -> float:
     """Evaluate a weight. Firedrake takes a Function in the Real space, but no function of one."""
     weight = ufl.as_ufl(weight)
-    reals = [f for f in extract_coefficients(weight) if f.ufl_element().family() == "Real"]
-    weight = ufl.replace(weight, {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
+    weight = ufl.replace(weight, constants_for_reals(weight))
     if ufl.domain.extract_domains(weight):
         raise ValueError("load has a factor of a Cofunction that varies in space; put it inside an integral.")
     return float(weight)

@@ -22,6 +22,8 @@ from firedrake.assemble import ParloopFormAssembler
 from firedrake.petsc import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
+from firedrake_safe._backend.repeated_assembly import kept_with
+
 # A line search may recover from NaN, so within a solve only its failure is explained.
 _silent = ContextVar("silent", default=False)
 
@@ -44,11 +46,11 @@ def _explained_nans(form: Any) -> list[ExplainedNaN]:
         return [marker for part in form.components() for marker in _explained_nans(part)]
     if not isinstance(form, ufl.Form):
         return []
-    if "explained_nans" not in form._cache:
-        form._cache["explained_nans"] = [
-            c for c in extract_firedrake_constants(form) if isinstance(c, ExplainedNaN)
-        ]
-    return form._cache["explained_nans"]
+    return kept_with(
+        form,
+        ExplainedNaN,
+        lambda: [c for c in extract_firedrake_constants(form) if isinstance(c, ExplainedNaN)],
+    )
 
 
 def _silently(action: Callable[[], Any]) -> Any:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from firedrake import Constant, Function
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_coefficients
 from ufl.algorithms.apply_derivatives import CoordinateDerivativeRuleset, GateauxDerivativeRuleset
 from ufl.classes import (
     ComponentTensor,
@@ -32,6 +33,19 @@ from ufl.domain import extract_domains
 def lives_on(expression: Expr, mesh: ufl.Mesh) -> bool:
     """Say whether an expression holds nothing of another mesh."""
     return all(domain is mesh for domain in extract_domains(expression))
+
+
+def weighted_terms(form: ufl.BaseForm) -> list[tuple[Expr | float, ufl.BaseForm]]:
+    """Return the weights and the terms of a FormSum, or any other form with the weight 1."""
+    if isinstance(form, ufl.FormSum):
+        return list(zip(form.weights(), form.components(), strict=True))
+    return [(1, form)]
+
+
+def constants_for_reals(expression: Expr) -> dict[Function, Constant]:
+    """Return a Constant for each Function in the Real space, for which UFL would need a point in the mesh."""
+    reals = [f for f in extract_coefficients(expression) if f.ufl_element().family() == "Real"]
+    return {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals}
 
 
 def _is_time_derivative(node: Expr) -> bool:

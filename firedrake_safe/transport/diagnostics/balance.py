@@ -23,7 +23,7 @@ from firedrake_safe._arguments.boundaries import cells_at_boundary
 from firedrake_safe._arguments.elements import family_and_degree
 from firedrake_safe._backend.changes import ChangeDetector
 from firedrake_safe._backend.repeated_assembly import RepeatedAssembly, kept_with
-from firedrake_safe._backend.symbolic.expressions import has_time_derivative
+from firedrake_safe._backend.symbolic.expressions import has_time_derivative, weighted_terms
 from firedrake_safe._backend.tape import record_without_derivative
 from firedrake_safe.transport.diagnostics.boundary_parts import Part, as_id, common, facet_sizes, parts_of
 
@@ -41,9 +41,8 @@ class Balance:
 
     def __init__(self, F: ufl.BaseForm, V: WithGeometry, wanted: set[Part], held: set[Part]) -> None:
         self.whole, self._space, self._wanted, self._held = F.arguments()[0].function_space(), V, wanted, held
-        terms = zip(F.weights(), F.components(), strict=True) if isinstance(F, ufl.FormSum) else [(1, F)]
         self._residual, self._form, self._loads = F, ufl.Form([]), []
-        for weight, term in terms:
+        for weight, term in weighted_terms(F):
             if isinstance(term, ufl.Form):
                 self._form += term if weight == 1 else weight * term
             else:

@@ -9,11 +9,11 @@ from typing import Any
 
 import mpmath
 import ufl
-from firedrake import Constant
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 
+from firedrake_safe._backend.symbolic.expressions import constants_for_reals
 from firedrake_safe.waves.forcing.signals import value_of
 
 OPERATIONS: dict[type, Callable] = {
@@ -44,10 +44,8 @@ class Amplitude:
 
     def __init__(self, signal: Expr, name: str) -> None:
         self._name, signal = name, expand_derivatives(signal)
-        reals = [f for f in extract_coefficients(signal) if f.ufl_element().family() == "Real"]
-        # UFL would look for a point in the mesh to evaluate them at.
-        self._stand_ins = {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals}
-        self._signal = ufl.replace(signal, self._stand_ins) if reals else signal
+        self._stand_ins = constants_for_reals(signal)
+        self._signal = ufl.replace(signal, self._stand_ins) if self._stand_ins else signal
 
     def __call__(self) -> float:
         """Return the present value."""

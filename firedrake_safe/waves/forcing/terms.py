@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from firedrake_safe._backend.changes import ChangeDetector, support
 from firedrake_safe._backend.internals import condition_state, get_assembler, prescribed_value
 from firedrake_safe._backend.layout import left_out, owned_size
+from firedrake_safe._backend.symbolic.expressions import weighted_terms
 from firedrake_safe._backend.symbolic.quadrature import split_by_rule
 from firedrake_safe.waves.forcing.amplitudes import Amplitude
 from firedrake_safe.waves.forcing.signals import ONE, depends_on, separate, time_derivative
@@ -82,15 +83,13 @@ def source_terms(source: ufl.BaseForm | None, V: WithGeometry, time: Constant | 
         return []
     if not (isinstance(source, ufl.BaseForm) and [v.function_space() for v in source.arguments()] == [V]):
         raise ValueError("source must be a linear form on the same space as mass.")
-    is_sum = isinstance(source, ufl.FormSum)
-    parts = zip(source.components(), source.weights(), strict=True) if is_sum else [(source, 1)]
     terms: list[_Term] = []
     load = Function(V.dual())
 
     def assembled(assembler: Callable) -> np.ndarray:
         return assembler(tensor=load).dat.data_ro.reshape(-1)
 
-    for part, weight in parts:
+    for weight, part in weighted_terms(source):
         weight = ufl.as_ufl(weight)
         if isinstance(part, Cofunction):
             terms.append(_Load(weight, part))
