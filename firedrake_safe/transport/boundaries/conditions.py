@@ -19,7 +19,7 @@ def boundary_parts(
 ) -> list[tuple[str, ufl.Measure, Any]]:
     """Return the keyword, the measure and the unconverted value of each part of the boundary."""
     outlets = [] if outflow is None else listed(outflow)
-    parts = [("outflow", ds, 0) for ds in (boundary_measures(outlets, "outflow", mesh) if outlets else [])]
+    parts = [("outflow", ds, 0) for ds in (_joined(outlets, "outflow", mesh) if outlets else [])]
     named = []
     for name, values in conditions.items():
         if values is not None and not isinstance(values, Mapping):
@@ -27,7 +27,7 @@ def boundary_parts(
                 f"{name} must be a dict of boundary ids and values, such as {{1: g}}, not {values!r}."
             )
         for ids, value in (values or {}).items():
-            parts += [(name, ds, value) for ds in boundary_measures(ids, name, mesh)]
+            parts += [(name, ds, value) for ds in _joined(ids, name, mesh)]
             named += [(name, marker) for marker in listed(ids)]
     refuse_repeats(named)
     for marker in outlets:
@@ -35,10 +35,32 @@ def boundary_parts(
     return parts
 
 
+def _joined(ids: BoundaryIds, name: str, mesh: MeshGeometry) -> list[ufl.Measure]:
+    """Return one measure for all the numbered boundaries, and one for each named one."""
+    measures = boundary_measures(ids, name, mesh)
+    numbered = [ds for ds in measures if ds.subdomain_id() != "everywhere"]
+    if len(numbered) < 2:
+        return measures
+    named = [ds for ds in measures if ds.subdomain_id() == "everywhere"]
+    return [numbered[0](tuple(ds.subdomain_id() for ds in numbered)), *named]
+
+
 def boundary_form(
     equation: ConvectionDiffusion, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
 ) -> ufl.Form:
-    """Return the term of one of the `boundary_parts`."""
+    """Return the term of one of the `boundary_parts`.
+
+    UFL would repeat each integral for each id, and Firedrake would then transform each of the copies.
+    """
+    form, ids = _term(equation, v, name, given, ds, lumped=lumped), ds.subdomain_id()
+    if not isinstance(ids, tuple):
+        return form
+    return ufl.Form([i.reconstruct(subdomain_id=ids) for i in form.integrals() if i.subdomain_id() == ids[0]])
+
+
+def _term(
+    equation: ConvectionDiffusion, v: Expr, name: str, given: Coefficient, ds: ufl.Measure, *, lumped: bool
+) -> ufl.Form:
     space, equation = equation.space, equation.on_facets()
     if name == "outflow":
         if space.family != "CG":

@@ -4,9 +4,11 @@ From A. N. Brooks and T. J. R. Hughes, "Streamline upwind/Petrov-Galerkin formul
 dominated flows with particular emphasis on the incompressible Navier-Stokes equations" (1982).
 """
 
+import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from firedrake_safe._arguments.field import Space
 from firedrake_safe._backend.symbolic.expressions import has_time_derivative, pointwise_derivative
 from firedrake_safe.transport.equation import ConvectionDiffusion
 
@@ -43,15 +45,24 @@ def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
     return result
 
 
+def _barycentric_metric(space: Space) -> Expr:
+    """Return Σ ∇λ ⊗ ∇λ over the barycentric coordinates, which measures a stretched cell in each direction.
+
+    It is written with indices, as Firedrake walks over every node of a form a dozen times in each solve.
+    """
+    pairs = np.eye(space.dimension)
+    for axes in space.factors:
+        pairs[np.ix_(axes, axes)] += 1
+    inverse, (a, b, i, j) = ufl.JacobianInverse(space.mesh), ufl.indices(4)
+    return ufl.as_tensor(ufl.as_matrix(pairs.tolist())[a, b] * inverse[a, i] * inverse[b, j], (i, j))
+
+
 def _streamline_time(equation: ConvectionDiffusion) -> Expr:
     """Return τ: the shortest of the times to cross a cell by flow and by diffusion, and to react."""
-    space = equation.space
-    inverse = ufl.JacobianInverse(space.mesh)
-    # Those of the barycentric coordinates, which measure a stretched cell in each direction.
-    gradients = [inverse[axis, :] for axis in range(space.dimension)]
-    gradients += [sum(gradients[axis] for axis in axes) for axes in space.factors]
-    squared_flow: Expr = 2 * space.degree**2 * sum(ufl.dot(equation.velocity, g) ** 2 for g in gradients)
-    diffusion = 6 * space.degree**2 * sum(ufl.dot(g, equation.diffusion * g) for g in gradients)
+    space, velocity, (i, j) = equation.space, equation.velocity, ufl.indices(2)
+    metric = _barycentric_metric(space)
+    squared_flow: Expr = 2 * space.degree**2 * (velocity[i] * metric[i, j] * velocity[j])
+    diffusion = 6 * space.degree**2 * (equation.diffusion * metric)[i, i]
     reaction = equation.reaction - pointwise_derivative(equation.source, equation.u)
     if has_time_derivative(equation.source):
         squared_flow /= UNSTEADY_SHARE**2
