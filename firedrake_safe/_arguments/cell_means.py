@@ -53,16 +53,19 @@ def unrolled_cell_mean(expression: Expr, mesh: MeshGeometry, degree: int | None 
     for point, weight in zip(rule.get_points(), rule.get_weights() / cell.volume(), strict=True):
         target = ufl.as_vector(np.asarray(point).tolist())
         step = jacobian * (target - CellCoordinate(mesh))
-        moved = {node: _taylor_series(node, step) for node in polynomials}
+        moved = {node: taylor_series(node, step, estimated_degree(node)) for node in polynomials}
         moved[ufl.SpatialCoordinate(mesh)] = MovingCellVertices(mesh)[0, :] + jacobian * target
         mean = mean + float(weight) * rewrite(expression, moved.get)
     return mean
 
 
-def _taylor_series(polynomial: Expr, step: Expr) -> Expr:
+def taylor_series(
+    polynomial: Expr, step: Expr, degree: int, gradient: Callable[[Expr], Expr] = ufl.grad
+) -> Expr:
+    """Return the value of a polynomial a step away, in the coordinates of the gradient."""
     series = derivative = polynomial
-    for order in range(1, estimated_degree(polynomial) + 1):
-        term = derivative = ufl.grad(derivative)
+    for order in range(1, degree + 1):
+        term = derivative = gradient(derivative)
         for factor in range(1, order + 1):
             term = ufl.dot(term, step) / factor
         series = series + term  # += would assign to a Function.

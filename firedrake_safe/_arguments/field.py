@@ -141,7 +141,38 @@ def species_of(field: Any, name: str) -> list[Expr] | None:
     return None
 
 
+def is_field(expression: Expr, space: Space | None = None) -> bool:
+    """Say whether an expression is an argument, a Function or a field or species of one, and in a space."""
+    place = _find(expression)
+    if place is None or space is None:
+        return place is not None
+    mesh, element = place
+    return (
+        mesh is space.mesh
+        and family_and_degree(element) == (space.family, space.degree)
+        and not is_split(element)
+    )
+
+
+def element_of(component: Expr) -> FiniteElementBase:
+    """Return the element of a scalar field, or of the field that a scalar is a component of."""
+    if isinstance(component, FormArgument):
+        return component.ufl_element()
+    whole, (index, *_) = component.ufl_operands
+    spaces = list(whole.function_space())
+    ends = np.cumsum([space.value_size for space in spaces])
+    return spaces[np.searchsorted(ends, int(index), side="right")].ufl_element()
+
+
 def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
+    if (place := _find(field)) is None:
+        raise TypeError(
+            f"{name} must be a trial function, a test function, a Function, or one field of a mixed one."
+        )
+    return place
+
+
+def _find(field: Expr) -> tuple[MeshGeometry, FiniteElementBase] | None:
     if isinstance(field, FormArgument):
         return field.function_space().mesh(), field.ufl_element()
     # `split` writes a field as a run of components of the whole.
@@ -160,10 +191,7 @@ def _locate(field: Expr, name: str) -> tuple[MeshGeometry, FiniteElementBase]:
                     if element.sub_elements[0].reference_value_shape == ():
                         return space.mesh(), element.sub_elements[0]
                 first -= space.value_size
-    raise TypeError(
-        f"{name} must be a trial function, a test function, a Function, or one field of a mixed one. "
-        "The flux is linear: for a combination of Functions, combine their fluxes or forms."
-    )
+    return None
 
 
 def check_mesh(space: Space, name: str) -> None:

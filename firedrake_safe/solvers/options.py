@@ -169,7 +169,7 @@ def _for_transport(V: WithGeometry, scheme: str | None, closed: bool, time_step:
     # In one dimension the factors are no larger than the matrix.
     if space.dimension == 1:
         return None
-    if scheme in ("eafe", "streamline"):
+    if family == "CG" and scheme in ("eafe", "streamline", "galerkin"):
         return EAFE_PARAMETERS if scheme == "eafe" else STREAMLINE_PARAMETERS
     if scheme != "trimmed" or V.block_size > 1 or not space.is_affine or space.is_immersed:
         return None

@@ -24,7 +24,7 @@ from firedrake_safe.spacetime.fitting import fitted_flux
 from firedrake_safe.transport.boundaries.conditions import boundary_form, boundary_parts
 from firedrake_safe.transport.boundaries.scalars import outflow_form
 from firedrake_safe.transport.equation import ConvectionDiffusion
-from firedrake_safe.transport.schemes.choice import FITTED_SCHEMES, SCHEMES, choose_scheme
+from firedrake_safe.transport.schemes.choice import FITTED_SCHEMES, STABILISED_SCHEMES, choose_scheme
 from firedrake_safe.transport.schemes.edge_flux import EDGE_BY_EDGE, Corners, edge_averaged, flux_tested
 from firedrake_safe.transport.schemes.streamline import stabilising_flux
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE
@@ -74,8 +74,8 @@ def spacetime_form(
     """
     space = _check_spaces(u, v)
     mesh, dimension = space.mesh, space.dimension - 1
-    if scheme not in SCHEMES:
-        raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
+    if scheme not in STABILISED_SCHEMES:
+        raise ValueError(f"scheme must be one of {STABILISED_SCHEMES}, not {scheme!r}.")
     if time_diffusion is not None and scheme == "streamline":
         raise ValueError(f"time_diffusion applies to the schemes {FITTED_SCHEMES} only; leave it out.")
     if time_diffusion is not None and not (isinstance(time_diffusion, Real) and 0 < time_diffusion < inf):
@@ -154,7 +154,7 @@ def _eafe_form(u: Expr, v: Expr, space: Space, equation: ParabolicEquation, time
     )
     symmetric, future = ufl.sym(diffusion), ufl.unit_vector(equation.dimension, space.dimension)
     drift = ufl.as_vector([*(ufl.inv(symmetric) * velocity), 0])
-    corners = Corners.at_vertices(u, space, space.factors[0])
+    corners = Corners.at_vertices(u, None, space, space.factors[0])
     fluxes = edge_averaged(corners, space, _with_time(symmetric, 0), ufl.as_ufl(1), drift)
     fluxes += edge_averaged(corners, space, ufl.outer(future, future), time_diffusion, future)
     rotated = _with_time(ufl.skew(diffusion), 0) * ufl.grad(u)

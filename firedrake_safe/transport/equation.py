@@ -1,4 +1,4 @@
-"""The coefficients of d*(α du − b ∧ u) + σu = f, converted, and checked when they have their values."""
+"""The coefficients of r + d*(α du − b ∧ u) + σu = f, converted, and checked when they have their values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,10 +7,12 @@ from math import isfinite
 
 import ufl
 from firedrake import Constant, assemble
+from firedrake.mesh import MeshGeometry
 from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.classes import Zero
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from firedrake_safe._arguments.cell_means import cell_mean
 from firedrake_safe._arguments.coefficients import (
@@ -23,14 +25,18 @@ from firedrake_safe._arguments.coefficients import (
 )
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
+from firedrake_safe._arguments.pointwise import is_sum_of_fields, refuse_unless_affine
+from firedrake_safe._arguments.potential import with_potential
 from firedrake_safe._arguments.submesh import held_fixed
 from firedrake_safe._backend.changes import data_sources
 from firedrake_safe._backend.patches.bad_coefficients import ExplainedNaN
 from firedrake_safe._backend.symbolic.expressions import (
     has_time_derivative,
+    highest_degree,
     split_in_time,
     with_finite_slopes,
 )
+from firedrake_safe._backend.symbolic.quadrature import has_own_rule
 
 # Less than any diffusion in any units, and yet its fourth power does not underflow.
 TINY = 1e-60
@@ -48,28 +54,40 @@ class ConvectionDiffusion:
     reaction: Expr
     source: Expr
     cells: Expr | None
+    potential: Expr | None = None
+    time_derivative: Expr | None = None
     #: What else to check when the form has given NaN.
     checks: list[Callable[[], None]] = field(default_factory=list)
 
     @classmethod
     def convert(
-        cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient
+        cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient | None
     ) -> "ConvectionDiffusion":
         """Convert what a user has passed, and check the values that can never change."""
         mesh, dimension = space.mesh, space.mesh.geometric_dimension
+        velocity, potential = given["velocity"], given.get("potential")
+        if potential is not None:
+            if space.family != "CG":
+                raise ValueError(f"potential is for CG and Q only; give a velocity for {space.family}.")
+            velocity = ufl.zero(dimension) if velocity is None else velocity
+            u, potential = with_potential(u, potential, mesh)
+        if not is_sum_of_fields(u, space):
+            u = _as_carried(u, mesh)
         values = {
             "diffusion": as_diffusion(given["diffusion"], mesh, dimension, inherit=True),
-            "velocity": as_velocity(given["velocity"], mesh, dimension, inherit=True),
+            "velocity": as_velocity(velocity, mesh, dimension, inherit=True),
             "reaction": with_finite_slopes(as_shaped(given["reaction"], "reaction", mesh, inherit=True)),
-            "source": with_finite_slopes(
-                as_shaped(given["source"], "source", mesh, u.ufl_shape, with_trial=True, inherit=True)
-            ),
         }
+        if potential is not None:
+            values["potential"] = with_finite_slopes(as_shaped(potential, "potential", mesh, inherit=True))
+        for name in "source", "time_derivative":
+            value = as_shaped(given.get(name, 0), name, mesh, u.ufl_shape, with_trial=True, inherit=True)
+            values[name] = with_finite_slopes(value)
         if values["diffusion"].ufl_shape and space.family != "CG":
             raise ValueError(
                 f"diffusion is a tensor, which needs a scalar unknown; give a scalar for {space.family}."
             )
-        settled = [name for name, value in values.items() if is_settled(value, given[name])]
+        settled = [name for name, value in values.items() if is_settled(value, given.get(name))]
         if cells is not None:
             unit = ufl.Identity(dimension) if values["diffusion"].ufl_shape else 1
             values["diffusion"] = ufl.conditional(cells > 0, values["diffusion"], unit)
@@ -85,10 +103,13 @@ class ConvectionDiffusion:
         for check in self.checks:
             check()
         values = {}
-        for name in ("diffusion", "velocity", "reaction", "source") if names is None else names:
+        if names is None:
+            names = ["diffusion", "velocity", "potential", "reaction", "source", "time_derivative"]
+            names += [] if self.is_linear else ["u"]
+        for name in names:
             value = getattr(self, name)
-            if not isinstance(value, Zero) and can_be_evaluated(value):
-                values[name] = self.within(value) if name in ("reaction", "source") else value
+            if not (value is None or isinstance(value, Zero)) and can_be_evaluated(value):
+                values[name] = value if name in ("diffusion", "velocity") else self.within(value)
         check_values(self.space.mesh, definite=False, **values)
 
     def add_boundary_value(self, name: str, value: Expr, given: Coefficient, ds: ufl.Measure) -> None:
@@ -100,16 +121,37 @@ class ConvectionDiffusion:
             self.checks.append(no_annotations(lambda: _refuse_unless_finite(name, assemble(square))))
 
     @property
-    def coefficients(self) -> tuple[Expr, Expr, Expr, Expr]:
-        """α, b, σ and f."""
-        return self.diffusion, self.velocity, self.reaction, self.source
+    def expressions(self) -> list[Expr]:
+        """U and all the coefficients."""
+        parts = (
+            self.diffusion,
+            self.velocity,
+            self.reaction,
+            self.source,
+            self.potential,
+            self.time_derivative,
+        )
+        return [self.u, *(part for part in parts if part is not None)]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether u is a sum of fields of the space, with constant factors."""
+        return is_sum_of_fields(self.u, self.space)
+
+    @cached_property
+    def total_velocity(self) -> Expr:
+        """B + α∇ψ."""
+        if self.potential is None:
+            return self.velocity
+        return self.velocity + self.within(self.diffusion * ufl.grad(self.potential))
 
     def on_facets(self) -> "ConvectionDiffusion":
         """Return the equation for use on facets, where a Submesh's parent is out of a derivative's reach."""
-        diffusion, velocity = (
-            held_fixed(value, self.space.mesh, ON_FACETS) for value in self.coefficients[:2]
+        values = {name: getattr(self, name) for name in ("u", "diffusion", "velocity", "potential")}
+        mesh = self.space.mesh
+        return replace(
+            self, **{k: held_fixed(v, mesh, ON_FACETS) for k, v in values.items() if v is not None}
         )
-        return replace(self, diffusion=diffusion, velocity=velocity)
 
     def within(self, value: Expr) -> Expr:
         """Return a value on the cells of the equation, and zero on the others."""
@@ -117,13 +159,24 @@ class ConvectionDiffusion:
 
     @cached_property
     def local_terms(self) -> tuple[Expr, Expr]:
-        """The terms of σu − f without a time derivative, and those with one."""
-        return split_in_time(self.reaction * self.u - self.source)
+        """The terms of r + σu − f without Irksome's `Dt`, and those with it."""
+        steady = self.reaction * self.u - self.source
+        return split_in_time(steady if self.time_derivative is None else self.time_derivative + steady)
 
     def local_form(self, v: Expr, dx: ufl.Measure) -> ufl.Form:
-        """Return (σu − f, v), which may be empty."""
+        """Return (r + σu − f, v), which may be empty."""
         terms = [term for term in self.local_terms if not isinstance(term, Zero)]
         return sum((ufl.inner(term, v) * dx for term in terms), ufl.Form([]))
+
+    def with_rule(self, measure: ufl.Measure) -> ufl.Measure:
+        """Return a measure with a fixed quadrature, unless u is a sum of fields or the user has chosen one.
+
+        UFL's estimate grows with each root and fraction, and is another for the derivative of a form.
+        """
+        if self.is_linear or has_own_rule(measure):
+            return measure
+        data = max(highest_degree(self.diffusion), highest_degree(self.velocity))
+        return measure(degree=data + 3 * self.space.degree + (0 if self.space.is_affine else 2))
 
     def guard(self, diffusion: Expr | None = None) -> Expr:
         """Return 1, or NaN where the diffusion, by default its cell mean, is negative."""
@@ -135,6 +188,14 @@ class ConvectionDiffusion:
     @cached_property
     def _explained_nan(self) -> ExplainedNaN:
         return ExplainedNaN(self.check)
+
+
+def _as_carried(u: Expr, mesh: MeshGeometry) -> Expr:
+    """Convert a scalar that is no sum of fields."""
+    refuse_unless_affine(u)
+    u = with_finite_slopes(as_shaped(u, "u", mesh, with_trial=True, inherit=True))
+    # UFL has no gradient of an expression without a mesh.
+    return u if extract_domains(u) else u * ufl.sign(ufl.CellVolume(mesh))
 
 
 def _refuse_unless_finite(name: str, number: float) -> None:

@@ -96,6 +96,12 @@ def estimated_degree(expression: Expr) -> Any:
     return estimate_total_polynomial_degree(rewrite(expression, function))
 
 
+def highest_degree(expression: Expr) -> int:
+    """Return the estimate of the degree in the direction that has the highest."""
+    degree = estimated_degree(expression)
+    return max(degree) if isinstance(degree, tuple) else degree
+
+
 def with_finite_slopes(expression: Expr) -> Expr:
     """Give each root the slope 0 where its radicand vanishes, as |b| = √(b·b) needs in a fluid at rest."""
 

@@ -22,6 +22,11 @@ from tsfc.ufl_utils import compute_form_data
 __all__ = ["Rule"]
 
 
+def has_own_rule(measure: ufl.Measure) -> bool:
+    """Say whether a measure states its quadrature, and does not leave it to UFL's estimate."""
+    return bool({"quadrature_degree", "quadrature_rule"} & set(measure.metadata()))
+
+
 def split_by_rule(form: ufl.Form) -> list[tuple[ufl.Form, Rule | None]]:
     """Split a form into parts that each state the rule which the form compiler would take for them.
 

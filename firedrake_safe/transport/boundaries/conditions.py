@@ -65,7 +65,8 @@ def _term(
     if name == "outflow":
         if space.family != "CG":
             vectors.warn_of_grazing_outflow(equation, ds)
-        return scalars.outflow_form(equation.u, v, space, equation.velocity, ds, lumped=lumped)
+        ds = ds if lumped else equation.with_rule(ds)
+        return scalars.outflow_form(equation.u, v, space, equation.total_velocity, ds, lumped=lumped)
     value = as_shaped(given, name, space.mesh, v.ufl_shape, with_trial=True, inherit=True)
     value = held_fixed(value, space.mesh, ON_FACETS)
     equation.add_boundary_value(name, value, given, ds)

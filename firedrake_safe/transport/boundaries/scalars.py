@@ -1,12 +1,14 @@
 """The terms of open boundaries and of weakly imposed values."""
 
+from dataclasses import replace
+
 import ufl
 from firedrake import Constant, FunctionSpace
 from ufl.classes import FacetJacobianDeterminant, ReferenceCellVolume, ReferenceFacetVolume
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import Space
-from firedrake_safe._backend.symbolic.expressions import estimated_degree
+from firedrake_safe._backend.symbolic.expressions import highest_degree
 from firedrake_safe._backend.symbolic.shape_derivatives import without_shape_derivative
 from firedrake_safe.transport.equation import ConvectionDiffusion
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE, lumped_on_facets
@@ -38,13 +40,13 @@ def inflow_form(
 ) -> ufl.Form:
     """Return ∫ (b·n) û v, where û is the value g where the flow enters, and u where it leaves."""
     space = equation.space
-    normal_speed = ufl.dot(equation.velocity, ufl.FacetNormal(space.mesh))
+    normal_speed = ufl.dot(equation.total_velocity, ufl.FacetNormal(space.mesh))
     leaving, entering = (normal_speed + abs(normal_speed)) / 2, (normal_speed - abs(normal_speed)) / 2
     if lumped:
         leaving, entering = (lumped_on_facets(speed, space, ds) for speed in (leaving, entering))
         return (leaving * equation.u + entering * value) * v * ds(**VERTEX_QUADRATURE)
     # One rule for both sides of the equation, or a constant would not solve it where the flow turns.
-    degree = estimated_degree(normal_speed * (equation.u + value) * v)
+    degree = highest_degree(normal_speed * (equation.u + value) * v)
     return (leaving * equation.u + entering * value) * v * ds(degree=_with_geometry(degree, space))
 
 
@@ -59,7 +61,8 @@ def weak_value_form(
     normal, diffusion = ufl.FacetNormal(mesh), equation.within(equation.diffusion)
     conductance = ufl.dot(normal, diffusion * normal)
     inverse_height = _inverse_height(space)
-    form = inflow_form(equation, v, value, ds, lumped=lumped)
+    # The drift in a potential counts as a part of the diffusion, so that an equilibrium has no flux.
+    form = inflow_form(replace(equation, potential=None), v, value, ds, lumped=lumped)
     if lumped:
         cells_across = Constant(FunctionSpace(mesh, "DG", 0).dim() ** (1 / space.dimension))
         penalty = cells_across / GHOST_DISTANCE * inverse_height * lumped_on_facets(conductance, space, ds)
@@ -68,7 +71,10 @@ def weak_value_form(
     penalty = 2 * space.degree * (space.degree + 1) * inverse_height * conductance
     test_flux = ufl.dot(diffusion * normal, ufl.grad(v))
     terms = (u - value) * (penalty * v - test_flux) - ufl.dot(diffusion * ufl.grad(u), normal) * v
-    degree = estimated_degree(conductance * (u + value) * v)
+    degree = highest_degree(conductance * (u + value) * v)
+    if equation.potential is not None:
+        drift = ufl.dot(diffusion * ufl.grad(equation.potential), normal)
+        terms += (drift * u + (abs(drift) - drift) / 2 * (u - value)) * v
     return form + terms * ds(degree=_with_geometry(degree, space))
 
 
@@ -85,6 +91,6 @@ def _inverse_height(space: Space) -> Expr:
     )
 
 
-def _with_geometry(degree: int | tuple[int, ...], space: Space) -> int:
-    """Return one quadrature degree for all directions, with a margin for cells that are not affine."""
-    return (max(degree) if isinstance(degree, tuple) else degree) + (0 if space.is_affine else 2)
+def _with_geometry(degree: int, space: Space) -> int:
+    """Return a quadrature degree with a margin for cells that are not affine."""
+    return degree + (0 if space.is_affine else 2)

@@ -24,7 +24,6 @@ from firedrake_safe.transport.schemes.edge_flux import (
     edge_flux,
     flux_tested,
     flux_vector,
-    reference_gradient,
     unit_edge,
 )
 from firedrake_safe.transport.vertex_rule import VERTEX_QUADRATURE, lumped_in_cells
@@ -34,20 +33,25 @@ RIGHT_ANGLE = 1e-10
 
 
 def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
-    """Return (J(u), ∇v), and (σu − f, v) lumped."""
-    u, space, mesh = equation.u, equation.space, equation.space.mesh
-    diffusion, velocity = equation.diffusion, equation.velocity
+    """Return (J(u), ∇v), and (r + σu − f, v) lumped."""
+    space, mesh, diffusion, velocity = (
+        equation.space,
+        equation.space.mesh,
+        equation.diffusion,
+        equation.velocity,
+    )
     equation.checks.append(partial(refuse_pinched_cells, mesh, "use scheme='streamline' on this mesh"))
     equation.checks[-1]()
-    edges = dx(metadata=EDGE_BY_EDGE, **VERTEX_QUADRATURE)
+    edges, simplex = dx(metadata=EDGE_BY_EDGE, **VERTEX_QUADRATURE), (space, space.factors[0])
     if space.is_affine:
-        corners = Corners.at_vertices(u, space, space.factors[0])
+        corners = Corners.at_vertices(equation.u, equation.potential, *simplex)
         fluxes = _simplex_fluxes(corners, space, cell_mean(diffusion, mesh), cell_mean(velocity, mesh))
     elif space.on_simplices:
-        fluxes = _simplex_fluxes(Corners.extrapolated(u, space, space.factors[0]), space, diffusion, velocity)
+        corners = Corners.extrapolated(equation.u, equation.potential, *simplex)
+        fluxes = _simplex_fluxes(corners, space, diffusion, velocity)
         edges = dx if dx.metadata() else dx(degree=2 * mesh.ufl_coordinate_element().degree())
     else:
-        fluxes = _product_fluxes(u, space, cell_mean(diffusion, mesh), velocity, averaged=True)
+        fluxes = _product_fluxes(equation, cell_mean(diffusion, mesh), velocity, averaged=True)
     weight = 1 if space.is_affine else lumped_in_cells(ufl.sign(ufl.CellVolume(mesh)), space, space.factors)
     local = equation.local_form(weight * v, dx(**VERTEX_QUADRATURE))
     return equation.guard() * flux_tested(fluxes, v, space) * edges + local
@@ -55,54 +59,68 @@ def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
 
 def flux(equation: ConvectionDiffusion) -> Expr:
     """Return the flux for use under any measure."""
-    u, space, diffusion, velocity = equation.u, equation.space, equation.diffusion, equation.velocity
+    space, diffusion, velocity = equation.space, equation.diffusion, equation.velocity
     if space.is_affine:
         diffusion, velocity = (unrolled_cell_mean(value, space.mesh) for value in (diffusion, velocity))
     guard = equation.guard(diffusion)
     if space.on_simplices:
-        return guard * simplex_flux(u, space, diffusion, velocity)
-    return guard * flux_vector(_product_fluxes(u, space, diffusion, velocity, averaged=False), space)
+        return guard * simplex_flux(equation.u, space, diffusion, velocity, equation.potential)
+    return guard * flux_vector(_product_fluxes(equation, diffusion, velocity, averaged=False), space)
 
 
-def simplex_flux(u: Expr, space: Space, diffusion: Expr, velocity: Expr) -> Expr:
-    """Return the edge-averaged α∇u − b u, for the values of α and b at the point."""
-    corners = Corners.extrapolated(u, space, space.factors[0])
+def simplex_flux(
+    u: Expr, space: Space, diffusion: Expr, velocity: Expr, potential: Expr | None = None
+) -> Expr:
+    """Return the edge-averaged α(∇u − u∇ψ) − b u, for the values of α and b at the point."""
+    corners = Corners.extrapolated(u, potential, space, space.factors[0])
     return flux_vector(_simplex_fluxes(corners, space, diffusion, velocity), space)
 
 
-def _product_fluxes(u: Expr, space: Space, diffusion: Expr, velocity: Expr, *, averaged: bool) -> EdgeFluxes:
+def _product_fluxes(
+    equation: ConvectionDiffusion, diffusion: Expr, velocity: Expr, *, averaged: bool
+) -> EdgeFluxes:
     """Return the flux that is fitted in each factor through the point. At a vertex those are faces or edges.
 
     If `averaged`, each has its own mean velocity, such that vertex quadrature of the flux of u = 1 against ∇v
     gives −∫ b·∇v exactly.
     """
+    u, potential, space = equation.u, equation.potential, equation.space
     jacobian, inverse = ufl.Jacobian(space.mesh), ufl.JacobianInverse(space.mesh)
+    factors = [Corners.extrapolated(u, potential, space, axes) for axes in space.factors]
     if space.is_immersed and not diffusion.ufl_shape and is_gradient(velocity):
         # The drop of the potential along each edge keeps its equilibrium, however skew the cell.
         drops = ufl.dot(velocity, jacobian)
-        along = [
-            edge_flux(diffusion, drops[i], Corners.extrapolated(u, space, [i])) for (i,) in space.factors
-        ]
+        along = [edge_flux(diffusion, drops[corners.axes[0]], corners) for corners in factors]
         components = inverse * inverse.T * ufl.as_vector(along)
         return [(value, unit_edge(axis, space)) for axis, value in enumerate(components)]
 
-    metric, slopes = inverse * diffusion * inverse.T, reference_gradient(u, space)
+    metric, slopes = inverse * diffusion * inverse.T, [s for corners in factors for s in corners.slopes()]
     fluxes: EdgeFluxes = []
-    for axes in space.factors:
+    for corners in factors:
+        axes = corners.axes
         others = [factor for factor in space.factors if factor != axes]
         drifts = [ufl.dot(inverse[axis, :], velocity) for axis in axes]
         if averaged:
             drifts = [lumped_in_cells(drift, space, others) for drift in drifts]
         if len(axes) == 1:
-            corners = (Corners.at_vertices if averaged else Corners.extrapolated)(u, space, axes)
-            fluxes.append(
-                (edge_flux(metric[axes[0], axes[0]], drifts[0], corners), unit_edge(axes[0], space))
-            )
+            conductance, edge = metric[axes[0], axes[0]], unit_edge(axes[0], space)
+            if averaged and potential is None:
+                corners = corners._replace(values=Corners.at_vertices(u, None, space, axes).values)
+            fluxes.append((edge_flux(conductance, drifts[0], corners), edge))
+            if averaged and potential is not None:
+                mean = lumped_in_cells(conductance, space, others)
+                fluxes.append((edge_flux(mean, drifts[0], _lost_digits(u, corners, space)), edge))
         else:
             carried = sum(drift * jacobian[:, axis] for drift, axis in zip(drifts, axes, strict=True))
-            fluxes += _simplex_fluxes(Corners.extrapolated(u, space, axes), space, diffusion, carried)
+            fluxes += _simplex_fluxes(corners, space, diffusion, carried)
             if averaged and not space.is_curved:
-                fluxes += _lost_digits(u, space, axes, diffusion, carried)
+                share = (
+                    1
+                    if potential is None
+                    else lumped_in_cells(ufl.sign(ufl.CellVolume(space.mesh)), space, others)
+                )
+                misses = _lost_digits(u, corners, space)
+                fluxes += _simplex_fluxes(misses, space, share * diffusion, carried, _within(space, axes))
         for axis in axes:
             across = sum(_coupling(metric, axis, j) * slopes[j] for factor in others for j in factor)
             fluxes.append((across, unit_edge(axis, space)))
@@ -114,17 +132,22 @@ def _coupling(metric: Expr, i: int, j: int) -> Expr:
     return flushed(metric[i, j], metric[i, j] ** 2 <= RIGHT_ANGLE**2 * metric[i, i] * metric[j, j])
 
 
-def _lost_digits(u: Expr, space: Space, axes: list[int], diffusion: Expr, velocity: Expr) -> EdgeFluxes:
-    """Return terms that add up to zero, but take the round-off out of the upwind values in a right prism.
+def _lost_digits(u: Expr, rounded: Corners, space: Space) -> Corners:
+    """Return values whose fluxes add up to zero, but take the round-off out of a box or a right prism.
 
-    A slanted prism has other weights at each corner, so the corners cannot simply bring their own values.
+    A slanted cell has other weights at each corner, so the corners cannot simply bring their own values.
+    These need weights that are the same at all the corners.
     """
-    exact, rounded = Corners.at_vertices(u, space, axes), Corners.extrapolated(u, space, axes)
+    exact = Corners.at_vertices(u, None, space, rounded.axes)
     misses = [one - other for one, other in zip(exact.values, rounded.values, strict=True)]
+    return rounded._replace(values=misses, rises=[ufl.zero()] * len(misses))
+
+
+def _within(space: Space, axes: list[int]) -> list[Expr]:
+    """Return the gradients of some reference coordinates within the face that they span."""
     tangents = ufl.as_matrix([list(ufl.Jacobian(space.mesh)[:, axis]) for axis in axes])
-    within = ufl.inv(tangents * tangents.T) * tangents
-    corners = Corners(axes, misses, [ufl.zero()] * len(misses))
-    return _simplex_fluxes(corners, space, diffusion, velocity, [within[i, :] for i in range(len(axes))])
+    gradients = ufl.inv(tangents * tangents.T) * tangents
+    return [gradients[i, :] for i in range(len(axes))]
 
 
 def _simplex_fluxes(
@@ -139,7 +162,7 @@ def _simplex_fluxes(
         return edge_averaged(corners, space, identity, diffusion, drift, gradients)
     symmetric = ufl.sym(diffusion)
     exponent, rest = split_velocity(frame * symmetric * frame.T, frame * velocity)
-    slope = sum(rise * gradient for rise, gradient in zip(corners.rises[1:], gradients, strict=True))
+    slope = sum(rise * gradient for rise, gradient in zip(corners.slopes(), gradients, strict=True))
     rotated = ufl.skew(diffusion) * slope
     return [
         *edge_averaged(corners, space, symmetric, ufl.as_ufl(1), frame.T * exponent, gradients),

@@ -9,6 +9,7 @@ from ufl.classes import CellCoordinate, Zero
 from ufl.core.expr import Expr
 
 from firedrake_safe._arguments.field import Space
+from firedrake_safe._arguments.pointwise import displaced, is_linear_on_edges, reference_gradient
 
 SERIES_BELOW = 0.25
 # The coefficients of s², s⁴, … in s / (eˢ − 1).
@@ -22,36 +23,66 @@ EdgeFluxes: TypeAlias = list[tuple[Expr, np.ndarray]]
 
 
 class Corners(NamedTuple):
-    """The values of u at the corners of a simplex along some reference axes, and less the first."""
+    """The values of u at the corners of a simplex along some reference axes.
+
+    The `rises` are those values less any one number, and the `potentials` those of ψ, if there is one.
+    """
 
     axes: list[int]
     values: list[Expr]
     rises: list[Expr]
+    potentials: list[Expr] | None
 
     @classmethod
-    def extrapolated(cls, u: Expr, space: Space, axes: list[int]) -> "Corners":
-        """Follow the gradient from any point. Each value has the round-off of the largest."""
-        slopes, position = reference_gradient(u, space), CellCoordinate(space.mesh)
-        origin = u - sum(slopes[axis] * position[axis] for axis in axes)
-        rises = [ufl.zero(), *(slopes[axis] for axis in axes)]
-        return cls(axes, [origin + rise for rise in rises], rises)
+    def extrapolated(cls, u: Expr, potential: Expr | None, space: Space, axes: list[int]) -> "Corners":
+        """Follow the gradients of the fields from any point. Each field has the round-off of its largest."""
+        potentials = None if potential is None else _at_corners(potential, space, axes)[1]
+        return cls(axes, *_at_corners(u, space, axes), potentials)
 
     @classmethod
-    def at_vertices(cls, u: Expr, space: Space, axes: list[int]) -> "Corners":
-        """Let each vertex contribute its own value, with all its digits.
+    def at_vertices(cls, u: Expr, potential: Expr | None, space: Space, axes: list[int]) -> "Corners":
+        """Let each vertex contribute its own value, with all its digits. So u needs no gradient.
 
         This is for vertex quadrature, of terms in which a value has the same factor at all the corners.
         """
         position = [CellCoordinate(space.mesh)[axis] for axis in axes]
         values = [(len(axes) + 1) * hat * u for hat in (1 - sum(position), *position)]
-        return cls.extrapolated(u, space, axes)._replace(values=values)
+        rises = _at_corners(u, space, axes)[1] if is_linear_on_edges(u) else values
+        return cls(axes, values, rises, None if potential is None else _at_corners(potential, space, axes)[1])
+
+    def slopes(self) -> list[Expr]:
+        """Return the components of ∇u − u∇ψ along the axes, which vanish in an equilibrium."""
+        ends = range(1, len(self.values))
+        if self.potentials is None:
+            return [self.rises[end] - self.rises[0] for end in ends]
+        return [edge_flux(ufl.as_ufl(1), ufl.zero(), self, 0, end) for end in ends]
+
+
+def _at_corners(scalar: Expr, space: Space, axes: list[int]) -> tuple[list[Expr], list[Expr]]:
+    """Return the values at the corners, and the same less one number."""
+    position = CellCoordinate(space.mesh)
+    if is_linear_on_edges(scalar):
+        slopes = reference_gradient(scalar, space.mesh)
+        origin = scalar - sum(slopes[axis] * position[axis] for axis in axes)
+        rises = [ufl.zero(), *(slopes[axis] for axis in axes)]
+        return [origin + rise for rise in rises], rises
+    steps = [
+        ufl.as_vector(
+            [int(axis == end) - position[axis] if axis in axes else 0 for axis in range(len(position))]
+        )
+        for end in (None, *axes)
+    ]
+    values = [displaced(scalar, space.mesh, step) for step in steps]
+    return values, values
 
 
 def edge_flux(conductance: Expr, drift: Expr, corners: Corners, start: int = 0, end: int = 1) -> Expr:
-    """Return κ B(β/κ) u_end − κ B(−β/κ) u_start, with the Bernoulli function B(s) = s / (eˢ − 1).
+    """Return κ B(s) u_end − κ B(−s) u_start, for s = β/κ + ψ_end − ψ_start and B(s) = s / (eˢ − 1).
 
-    That is the upwind flux plus κ B(|β|/κ) (u_end − u_start). So nothing cancels, in the derivative either.
+    That is the upwind flux plus κ B(|s|) (u_end − u_start). So nothing cancels, in the derivative either.
     """
+    if corners.potentials is not None:
+        drift = drift + conductance * (corners.potentials[end] - corners.potentials[start])
     upwind = (abs(drift) - drift) / 2 * corners.values[end] - (abs(drift) + drift) / 2 * corners.values[start]
     if isinstance(conductance, Zero):
         return upwind
@@ -77,11 +108,6 @@ def _fitted_conductance(conductance: Expr, drift: Expr) -> Expr:
     decay = ufl.exp(-peclet)
     share = ufl.conditional(small, 1 + series, ufl.conditional(huge, 0, peclet * decay / (1 - decay)))
     return conductance * share - ufl.conditional(small, abs(drift) / 2, 0)
-
-
-def reference_gradient(u: Expr, space: Space) -> Expr:
-    """Return the derivatives of u by the reference coordinates."""
-    return ufl.dot(ufl.grad(u), ufl.Jacobian(space.mesh))
 
 
 def edge_averaged(
@@ -125,7 +151,7 @@ def flux_vector(fluxes: EdgeFluxes, space: Space) -> Expr:
 
 def flux_tested(fluxes: EdgeFluxes, v: Expr, space: Space) -> Expr:
     """Return the flux times ∇v, such that an edge leaves no round-off at vertices other than its ends."""
-    slopes = reference_gradient(v, space)
+    slopes = reference_gradient(v, space.mesh)
     return sum(
         value * sum(int(step) * slopes[axis] for axis, step in enumerate(edge)) for value, edge in fluxes
     )

@@ -18,6 +18,7 @@ from fiat_ext.simplex import FormSpace
 from firedrake_safe._arguments.cell_means import cell_mean, unrolled_cell_mean
 from firedrake_safe._backend.symbolic.reference_derivatives import reference_derivative
 from firedrake_safe.transport.equation import ConvectionDiffusion
+from firedrake_safe.transport.schemes import galerkin
 from firedrake_safe.transport.schemes.cell_constants import cell_constants
 from firedrake_safe.transport.schemes.flux_correction import flux_corrections
 from firedrake_safe.transport.schemes.peclet import LARGEST_PECLET, Peclet
@@ -64,8 +65,7 @@ def flux(equation: ConvectionDiffusion, *, trimmed: bool, cap: float, rule: type
     if diffusion.ufl_shape or peclet.diffusion is not diffusion:
         shares = cell_constants(space.mesh, *peclet.shares())
         correction = shares[0] * (diffusion * correction) + shares[1] * correction
-    diffusive = diffusion * space.d(u) + correction
-    return (space.tangential(diffusive) if diffusion.ufl_shape else diffusive) - space.wedge(velocity, u)
+    return galerkin.flux(equation, correction)
 
 
 def _jump_form(equation: ConvectionDiffusion, v: Expr, cap: float) -> ufl.Form:
