@@ -2,7 +2,8 @@
 
 Firedrake reaches a parent's Function in cell integrals only: not inside a cell mean, and not on a boundary
 that is partly inside the parent. So the form holds a copy, which follows the original. Its derivative is the
-original's, under the measure of `with_parents`.
+original's, under the measure of `with_parents`. Where the original is within reach, `without_copies` puts it
+back.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,8 @@ import ufl
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import GeometricQuantity, SpatialCoordinate, Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -20,6 +23,7 @@ from ufl.domain import extract_domains
 
 from firedrake_safe._backend.symbolic.expressions import lives_on, rewrite
 from firedrake_safe._backend.symbolic.external_operators import CellwiseOperator, evaluated
+from firedrake_safe._backend.symbolic.shape_derivatives import without_shape_derivative
 
 
 class FromParent(CellwiseOperator):
@@ -93,6 +97,25 @@ def inherited(expression: Expr, name: str, mesh: MeshGeometry) -> Expr:
     if not strangers.isdisjoint(traverse_unique_terminals(result)):
         refuse_other_mesh(name)
     return result
+
+
+def without_copies(form: ufl.Form) -> ufl.Form:
+    """Return a form on cells with the parents' own Functions, if none of its operators needs a copy.
+
+    Firedrake transforms a form with an external operator anew at each assembly, which outweighs a small solve.
+    """
+    operators = form.base_form_operators()
+    if not operators or not all(isinstance(node, FromParent) and not node.operator_data[1] for node in operators):
+        return form
+
+    def original(node: Expr) -> Expr | None:
+        if not isinstance(node, FromParent):
+            return None
+        message = "There is no shape derivative with coefficients from a Submesh's parent; interpolate them."
+        return without_shape_derivative(node.ufl_operands[0], message)
+
+    # The gradients of the copies are those in the geometry of the Submesh.
+    return map_integrands(lambda integrand: rewrite(expand_derivatives(integrand), original), form)
 
 
 def held_fixed(expression: Expr, mesh: MeshGeometry, where: str) -> Expr:

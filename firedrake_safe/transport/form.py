@@ -13,7 +13,7 @@ from firedrake_safe._arguments.coefficients import Coefficient
 from firedrake_safe._arguments.field import Space, is_field, species_of
 from firedrake_safe._arguments.pointwise import carried_scalars
 from firedrake_safe._arguments.species import scalar_for, value_for
-from firedrake_safe._arguments.submesh import with_parents
+from firedrake_safe._arguments.submesh import with_parents, without_copies
 from firedrake_safe.transport.boundaries.conditions import boundary_form, boundary_parts
 from firedrake_safe.transport.equation import ConvectionDiffusion
 from firedrake_safe.transport.schemes.choice import Scheme
@@ -119,7 +119,8 @@ def safe_form(
 
     form, species = ufl.Form([]), species_of(v, "v")
     for index, (equation, test) in enumerate(zip(equations, species or [v], strict=True)):
-        form += chosen.cell_form(equation, test, with_parents(dx, space.mesh, equation.expressions))
+        measure = with_parents(dx, space.mesh, equation.expressions)
+        form += without_copies(chosen.cell_form(equation, test, measure))
         for name, ds, value in parts:
             value = scalar_for(value, name, index, len(species)) if species else value
             form += boundary_form(equation, test, name, value, ds, lumped=chosen.name == "eafe")

@@ -76,12 +76,12 @@ def test_buckley_and_leverett_have_the_right_shock():
         diffusion=0,
         velocity=1,
         inflow={(1, 2): 1},
-        time_derivative=(S - old) / 0.002,
+        time_derivative=(S - old) / 0.001,
     )
     solver = NonlinearVariationalSolver(
         NonlinearVariationalProblem(F, S), solver_parameters={"snes_rtol": 1e-12}
     )
-    for _ in range(200):
+    for _ in range(400):
         old.assign(S)
         solver.solve()
     # Behind the shock, where Welge's tangent touches at 1/√5, each saturation travels at the speed f′.
