@@ -32,7 +32,7 @@ V = FunctionSpace(mesh, "N1curl", 2)
 B, v, field = TrialFunction(V), TestFunction(V), Function(V).interpolate(Constant((1, 0)))
 old, step = Function(V), Constant(1)
 # The far boundary is a wall, which keeps the flux that passes through it.
-F = safe_form(B, v, diffusion=diffusion, velocity=velocity, source=-(B - old) / step)
+F = safe_form(B, v, diffusion=diffusion, velocity=velocity, time_derivative=(B - old) / step)
 solver = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), field), options_prefix="")
 
 

@@ -28,8 +28,8 @@ def poisson(potential, n, p, v):
     return permittivity / charge * inner(grad(potential), grad(v)) * dx - (p - n + net_doping) * v * lumped
 
 
-def continuity(density, v, mobility, field):
-    return safe_form(density, v, diffusion=mobility * thermal_voltage, velocity=mobility * field)
+def continuity(density, v, mobility, volts):
+    return safe_form(density, v, diffusion=mobility * thermal_voltage, potential=volts / thermal_voltage)
 
 
 # With no contacts the densities are Boltzmann's, and the built-in voltage arises by itself.
@@ -46,8 +46,8 @@ for part, value in zip(state.subfunctions, [rest, *boltzmann], strict=True):
 (potential, n, p), (v, v_n, v_p) = split(state), TestFunctions(W)
 F = (
     poisson(potential, n, p, v)
-    + continuity(n, v_n, electron_mobility, grad(potential))
-    + continuity(p, v_p, hole_mobility, -grad(potential))
+    + continuity(n, v_n, electron_mobility, potential)
+    + continuity(p, v_p, hole_mobility, -potential)
     + (n * p - intrinsic**2) / (lifetime * doping) * (v_n + v_p) * lumped
 )
 bcs = [

@@ -40,7 +40,7 @@ velocity.interpolate(as_vector([cos(y), sin(x), sin(y) + cos(x)]))
 V = FunctionSpace(mesh, "N1curl", 2)
 B, v, field, old = TrialFunction(V), TestFunction(V), Function(V), Function(V)
 diffusion, step = Constant(1), Constant(4)
-F = safe_form(B, v, diffusion=diffusion, velocity=velocity, source=-(B - old) / step)
+F = safe_form(B, v, diffusion=diffusion, velocity=velocity, time_derivative=(B - old) / step)
 problem = LinearVariationalProblem(lhs(F), rhs(F), field, constant_jacobian=True)
 solver = LinearVariationalSolver(problem, solver_parameters=INDUCTION_PARAMETERS, options_prefix="")
 

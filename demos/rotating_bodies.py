@@ -25,9 +25,9 @@ u, v = Function(V, name="tracer").interpolate(bodies), TestFunction(V)
 start, steps = u.copy(deepcopy=True), 6 * cells
 t, dt = Constant(0), Constant(2 * pi / steps)
 
-# The time derivative goes into the source, so that it is stabilised with the rest.
-flow = as_vector([0.5 - y, x - 0.5])
-F = safe_form(u, v, diffusion=0, velocity=flow, source=-Dt(u), inflow={"on_boundary": 0}, scheme="streamline")
+# A quarter of the steady stabilisation keeps moving fronts sharper.
+flow = {"diffusion": 0, "velocity": (0.5 - y, x - 0.5), "inflow": {"on_boundary": 0}}
+F = safe_form(u, v, **flow, time_derivative=Dt(u), scheme="streamline", stabilisation=0.25)
 one_factorisation = {"snes_type": "ksponly", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
 options = one_factorisation | {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}
 stepper = TimeStepper(F, GaussLegendre(1), t, dt, u, solver_parameters=options, options_prefix="")

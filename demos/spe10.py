@@ -44,19 +44,20 @@ for degree, refinement in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
     effective[degree, refinement] = along_x, along_y
     PETSc.Sys.Print(f"{degree:6} {refinement:11} {along_x:12.3f} {along_y:9.3f}")
 
-# A twelfth of the pore volume is injected along y. The unknown is the value at the middle of a step.
+# A twelfth of the pore volume is injected along y. The steps are those of the midpoint rule.
 mesh, porosity, steps = flux.function_space().mesh(), Constant(0.2), 100
 injected = float(porosity) * SIZE[0] * SIZE[1] / 12
 dt = Constant(injected / (along_y * SIZE[0] / SIZE[1]) / steps)
 V = FunctionSpace(mesh, "Q", 1)
-u, v, tracer, middle = TrialFunction(V), TestFunction(V), Function(V), Function(V)
-change = porosity * (u - tracer) / (dt / 2)
-F = safe_form(u, v, diffusion=0, velocity=flux, source=-change, inflow={(3, 4): 1}, scheme="streamline")
-solver = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), middle, constant_jacobian=True))
+new, v, tracer, old = TrialFunction(V), TestFunction(V), Function(V), Function(V)
+flow = {"diffusion": 0, "velocity": flux, "inflow": {(3, 4): 1}, "scheme": "streamline"}
+F = safe_form((new + old) / 2, v, **flow, time_derivative=porosity * (new - old) / dt, stabilisation=0.25)
+solver = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), tracer, constant_jacobian=True))
 limiter = BoundsLimiter(V, lower=0, upper=1, weight=porosity)
 for _ in range(steps):
+    old.assign(tracer)
     solver.solve()
-    limiter.apply(tracer.assign(2 * middle - tracer))
+    limiter.apply(tracer)
 
 with tracer.dat.vec_ro as values:
     lowest, highest = values.min()[1], values.max()[1]

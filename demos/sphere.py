@@ -29,13 +29,13 @@ radial = position / sqrt(dot(position, position))
 arcs = [acos(min_value(dot(radial, Constant((cos(c), sin(c), 0))), 1)) for c in (5 * pi / 6, 7 * pi / 6)]
 bells = 0.1 + 0.45 * (1 + cos(pi * min_value(2 * min_value(*arcs), 1)))
 u = Function(V, name="tracer").interpolate(bells)
-start, old, middle = u.copy(deepcopy=True), Function(V), Function(V)
+start, old = u.copy(deepcopy=True), Function(V)
 
-# The midpoint rule: an implicit Euler step to the middle, and as far again.
-w, v = TrialFunction(V), TestFunction(V)
-F = safe_form(w, v, diffusion=0, velocity=wind, source=(old - w) / (dt / 2), scheme="streamline")
+# The midpoint rule. A quarter of the steady stabilisation keeps moving fronts sharper.
+new, v, scheme = TrialFunction(V), TestFunction(V), {"scheme": "streamline", "stabilisation": 0.25}
+F = safe_form((new + old) / 2, v, diffusion=0, velocity=wind, time_derivative=(new - old) / dt, **scheme)
 options = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "bjacobi", "sub_pc_type": "ilu"}
-problem = LinearVariationalProblem(lhs(F), rhs(F), middle)
+problem = LinearVariationalProblem(lhs(F), rhs(F), u)
 solver = LinearVariationalSolver(problem, solver_parameters=options, options_prefix="")
 limiter = BoundsLimiter(V, lower=0.1, upper=1)
 
@@ -46,7 +46,6 @@ for step in ProgressBar("There and back").iter(range(steps)):
     stream.interpolate(swirl)
     old.assign(u)
     solver.solve()
-    u.assign(2 * middle - old)
     limiter.apply(u)
 
 fine = dx(degree=6)

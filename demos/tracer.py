@@ -10,7 +10,7 @@ from drawing import OUTPUT, draw, figure
 from firedrake import *
 from irksome import BackwardEuler, Dt, TimeStepper
 
-from firedrake_safe import LUMPED_SCHUR_PARAMETERS, dx_lumped, lumped_mass, safe_form
+from firedrake_safe import LUMPED_SCHUR_PARAMETERS, lumped_mass, safe_form
 
 mesh = RectangleMesh(80, 40, 2, 1, quadrilateral=True)
 x, y = SpatialCoordinate(mesh)
@@ -36,9 +36,10 @@ V = FunctionSpace(mesh, "Q", 1)
 c, v = Function(V, name="concentration"), TestFunction(V)
 porosity, t, dt = 0.3, Constant(0), Constant(0.01)
 injected = conditional(abs(y - 0.5) < 0.25, 1, 0) * -dot(flux, n)
-transport = safe_form(c, v, diffusion=1e-5, velocity=flux, outflow=2)
-leaving = action(transport, Function(V).assign(1))  # Tested with 1, only its outflow term is left.
-F = Dt(porosity * c) * v * dx_lumped(V) + transport - injected * v * ds(1)
+transport = {"diffusion": 1e-5, "velocity": flux, "outflow": 2}
+F = safe_form(c, v, **transport, time_derivative=porosity * Dt(c)) - injected * v * ds(1)
+# Tested with 1, only the outflow is left of the steady form.
+leaving = action(safe_form(c, v, **transport), Function(V).assign(1))
 stepper = TimeStepper(
     F, BackwardEuler(), t, dt, c, solver_parameters={"snes_type": "ksponly", "pc_type": "lu"}
 )

@@ -24,7 +24,7 @@ def iteration_counts(mesh, cells, degree, walls=True):
     }
     u, old, field = TrialFunction(V), RandomGenerator(PCG64(seed=0)).normal(V), Function(V)
     sides = {} if walls else {"inflow": {"on_boundary": (0, 0, 0)}}
-    F = safe_form(u, TestFunction(V), **data, **sides, source=(old - u) / Constant(COURANT / cells))
+    F = safe_form(u, TestFunction(V), **data, **sides, time_derivative=(u - old) / Constant(COURANT / cells))
     problem = LinearVariationalProblem(
         lhs(F), rhs(F), field, DirichletBC(V, 0, "on_boundary") if walls else None
     )

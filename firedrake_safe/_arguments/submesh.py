@@ -102,10 +102,12 @@ def inherited(expression: Expr, name: str, mesh: MeshGeometry) -> Expr:
 def without_copies(form: ufl.Form) -> ufl.Form:
     """Return a form on cells with the parents' own Functions, if none of its operators needs a copy.
 
-    Firedrake transforms a form with an external operator anew at each assembly, which outweighs a small solve.
+    Firedrake transforms a form with an external operator anew at each assembly, which is slow.
     """
     operators = form.base_form_operators()
-    if not operators or not all(isinstance(node, FromParent) and not node.operator_data[1] for node in operators):
+    if not operators or not all(
+        isinstance(node, FromParent) and not node.operator_data[1] for node in operators
+    ):
         return form
 
     def original(node: Expr) -> Expr | None:

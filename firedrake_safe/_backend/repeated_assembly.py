@@ -1,7 +1,7 @@
-"""Assemble a linear form again and again, without UFL's work each time, and on some cells only."""
+"""Assemble a linear form or a functional again and again, without UFL's work, and on some cells only."""
 
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
@@ -27,7 +27,7 @@ def kept_with(form: ufl.BaseForm, key: Hashable, make: Callable[[], Kept]) -> Ke
 
 
 class RepeatedAssembly:
-    """A linear form whose external operators change their values only in `update`.
+    """A linear form or a functional whose external operators change their values only in `update`.
 
     If there is a function that finds the `needed` cells of the mesh, the entries that other cells add to may
     be wrong.
@@ -58,10 +58,10 @@ class RepeatedAssembly:
         for node in self._operators:
             node.evaluate()
 
-    def __call__(self) -> Cofunction:
-        """Return the vector, which the next call overwrites."""
+    def __call__(self) -> Any:
+        """Return the number, or the Cofunction, which the next call overwrites."""
         assert self._assembler is not None
-        self._result = self._assembler.assemble(tensor=self._result)
+        self._result = self._assembler.assemble(tensor=self._result if self.form.arguments() else None)
         return self._result
 
 

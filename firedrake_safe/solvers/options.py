@@ -4,7 +4,7 @@ from copy import deepcopy
 
 from finat.ufl import VectorElement
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, DEFAULT_KSP_PARAMETERS
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, DEFAULT_KSP_PARAMETERS, PETSc
 
 from firedrake_safe._arguments.elements import family_and_degree, is_split, variants
 from firedrake_safe._arguments.field import FAMILIES, Space
@@ -106,6 +106,28 @@ VECTOR_PARAMETERS = {
 }
 
 
+# The rows of drift-diffusion span twenty decades, so the size of the residual says nothing. The line search
+# and all tests look at changes of the unknowns: GMRES is preconditioned from the left.
+_NEWTON_BY_CHANGES = {
+    "snes_linesearch_type": "nleqerr",
+    "snes_rtol": 0,
+    "snes_stol": 1e-8,
+    "snes_divergence_tolerance": PETSc.UNLIMITED,
+}
+# With levels as unknowns, the potential's block holds the carriers' screening. Each block is then elliptic.
+_FIELD_BY_FIELD = {
+    "mat_type": "nest",
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-5,
+    "ksp_atol": 0,
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 200,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "multiplicative",
+    "fieldsplit": {"ksp_type": "preonly", **BOOMERAMG},
+}
+
+
 def solver_options(
     V: WithGeometry,
     scheme: str | None = None,
@@ -113,6 +135,7 @@ def solver_options(
     closed_streamlines: bool = False,
     time_step: bool = False,
     lumped: bool | None = None,
+    drift_diffusion: bool = False,
 ) -> dict:
     """Return good `solver_parameters` for a problem on a space.
 
@@ -129,6 +152,9 @@ def solver_options(
         Whether the problem is a time step. That lets N1curl of degree 1 or 2 do without a hierarchy.
     lumped
         Whether the first of two fields has a lumped mass. By default, whether it is "LumpedE" or "LumpedF".
+    drift_diffusion
+        Whether V is a mixed space of a potential, first, and of the quasi-Fermi levels of its carriers. You
+        get options for Newton's method too. In 3D the solver is iterative, and does not take densities.
 
     Returns
     -------
@@ -138,12 +164,19 @@ def solver_options(
     Raises
     ------
     ValueError
-        If the scheme does not suit the space, or `lumped` is true and the space has no field to eliminate.
+        If the scheme does not suit the space, or `lumped` or `drift_diffusion` lacks its fields.
     """
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}; try u.function_space().")
     if scheme is not None and scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
+    if drift_diffusion:
+        if len(V) < 2 or lumped:
+            raise ValueError(
+                "drift_diffusion=True needs a mixed space of a potential and levels, not lumped."
+            )
+        is_large = V[0].mesh().topological_dimension == 3 and HAS_HYPRE
+        return deepcopy(_NEWTON_BY_CHANGES | (_FIELD_BY_FIELD if is_large else dict(DEFAULT_KSP_PARAMETERS)))
     if lumped is None:
         lumped = len(V) == 2 and V[0].ufl_element().family() in ("LumpedE", "LumpedF", "QtildeE", "QtildeF")
     if lumped:

@@ -104,8 +104,9 @@ class ConvectionDiffusion:
             check()
         values = {}
         if names is None:
-            names = ["diffusion", "velocity", "potential", "reaction", "source", "time_derivative"]
-            names += [] if self.is_linear else ["u"]
+            # Where u overflows, the terms that hold it are not to blame.
+            names = ["diffusion", "velocity", "potential", *([] if self.is_linear else ["u"])]
+            names += ["reaction", "source", "time_derivative"]
         for name in names:
             value = getattr(self, name)
             if not (value is None or isinstance(value, Zero)) and can_be_evaluated(value):

@@ -16,7 +16,7 @@ from firedrake import (
     assemble,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 from ufl.algorithms import expand_derivatives
 
 from firedrake_safe._arguments.boundaries import cells_at_boundary
@@ -93,11 +93,15 @@ class Balance:
 
     def weighted_flux(self, weights: Function) -> float:
         """Return F_Γ(1) − F(χ), integrated as a number: the entries of a vector would be rounded first."""
-        form = -ufl.action(self._form, weights) if not self._form.empty() else 0
-        if not self._outlets.empty():
-            form += ufl.action(self._outlets, self._ones)
         loads = sum(float(weight) * assemble(ufl.action(load, weights)) for weight, load in self._loads)
-        return (assemble(form) if form else 0) - loads
+        if self._form.empty():
+            return -loads
+        if annotate_tape():
+            return assemble(self._weighted_form(weights)) - loads
+        kept, assembly = self._weighted_assembly
+        kept.assign(weights)
+        assembly.update()
+        return assembly() - loads
 
     def checked_flux(self) -> float:
         """Return the flux for the shares, and warn if the round-off in the solution is much of it."""
@@ -110,14 +114,18 @@ class Balance:
 
         fields = [part for f in solutions_in(self._form, self.whole) for part in f.subfunctions]
         kept, random = [field.dat.data_ro.copy() for field in fields], np.random.default_rng(comm.rank)
+        noises, changes = [values * random.uniform(-NOISE, NOISE, values.shape) for values in kept], []
         try:
-            for field, values in zip(fields, kept, strict=True):
-                field.dat.data_wo[:] = values * random.uniform(1 - NOISE, 1 + NOISE, values.shape)
-            changes = self._entries(shares) - entries
+            for sign in 1, -1:
+                for field, values, noise in zip(fields, kept, noises, strict=True):
+                    field.dat.data_wo[:] = values + sign * noise
+                changes.append(self._entries(shares) - entries)
         finally:
             for field, values in zip(fields, kept, strict=True):
                 field.dat.data_wo[:] = values
-        round_off = np.finfo(float).eps / NOISE * comm.allreduce(abs(changes).sum())
+        # The sum of opposite changes is the round-off of the form itself, which matters in a flat level.
+        sizes = np.finfo(float).eps / NOISE * abs(changes[0]) + abs(changes[0] + changes[1])
+        round_off = comm.allreduce(sizes.sum())
         if round_off > DOUBTFUL * abs(flux):
             warnings.warn(
                 f"boundary_flux is {flux:.3g}, but it is a difference of large terms whose round-off is "
@@ -152,6 +160,15 @@ class Balance:
         problem = NonlinearVariationalProblem(stationary, weights, bcs=bcs)
         options = {"snes_type": "ksponly"} | (solver_parameters or {})
         return NonlinearVariationalSolver(problem, solver_parameters=options), weights, shares
+
+    def _weighted_form(self, weights: Function) -> ufl.Form:
+        form = -ufl.action(self._form, weights)
+        return form if self._outlets.empty() else form + ufl.action(self._outlets, self._ones)
+
+    @cached_property
+    def _weighted_assembly(self) -> tuple[Function, RepeatedAssembly]:
+        weights = Function(self.whole)
+        return weights, RepeatedAssembly(self._weighted_form(weights), self._space.mesh())
 
     @cached_property
     def _assemblies(self) -> list[RepeatedAssembly]:

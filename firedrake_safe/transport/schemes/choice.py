@@ -87,7 +87,7 @@ def choose_scheme(
         raise ValueError("scheme 'full' needs degree 2 or more for this space; use 'trimmed'.")
     if scheme in ("trimmed", "full") and has_potential:
         raise ValueError(
-            f"potential does not go with the scheme {scheme!r}: above degree 1 no scheme keeps the "
+            f"potential does not go with the scheme {scheme!r}, which cannot keep the "
             "equilibrium of a density. Solve for the quasi-Fermi level, with u = exp(potential - level), and "
             "leave scheme out; or use degree 1."
         )

@@ -3,7 +3,7 @@ import pytest
 from firedrake import *
 from scipy.integrate import solve_ivp
 
-from firedrake_safe import boundary_flux, check_monotone, safe_flux, safe_form
+from firedrake_safe import boundary_flux, check_monotone, safe_flux, safe_form, solver_options
 from helpers import (
     as_scipy,
     crooked_mesh,
@@ -273,3 +273,18 @@ def test_other_potentials_that_cannot_be_served():
     F = safe_form(Function(V), TestFunction(V), diffusion=1, potential=psi.assign(np.nan))
     with pytest.raises(ValueError, match="^potential is not finite near"):
         assemble(F)
+
+
+def test_a_current_that_drowns_in_the_round_off_of_a_flat_level_draws_a_warning():
+    """Electrons cross a barrier of 40 thermal voltages, between contacts that the potential tilts."""
+    V = FunctionSpace(crooked_mesh(1, 40), "CG", 1)
+    (x,), w, v = SpatialCoordinate(V.mesh()), Function(V * V), TestFunctions(V * V)
+    (psi, level), W = split(w), w.function_space()
+    barrier = w.sub(0).interpolate(30 - 40 * sin(pi * x)).copy(deepcopy=True)
+    F = (psi - barrier) * v[0] * dx + safe_form(exp(psi - level), v[1], diffusion=1, potential=psi)
+    bcs = [DirichletBC(W.sub(1), 0, 1), DirichletBC(W.sub(1), 1, 2)]
+    solve(F == 0, w, bcs=bcs, solver_parameters=solver_options(W, drift_diffusion=True), pre_apply_bcs=False)
+    with pytest.warns(UserWarning, match="unknown="):
+        boundary_flux(F, W.sub(1), 1, bcs=bcs)
+    exact = (np.exp(-1) - 1) / assemble(exp(-barrier) * dx(degree=30))
+    assert boundary_flux(F, W.sub(1), 1, bcs=bcs, unknown=w) == pytest.approx(exact, rel=1e-8)
