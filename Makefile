@@ -17,7 +17,8 @@ test:
 	$(RUN) demo,test python3 tests/lanes.py $(TESTS)
 
 # Choose some by name:  make bench BENCHMARKS="solvers.darcy waves.maxwell"
-BENCHMARKS = $(filter-out transport.methods transport.pn_junction_devsim, \
+# Those that need DEVSIM or Gmsh run only if you name them.
+BENCHMARKS = $(filter-out transport.methods transport.mosfet% %devsim solvers.diode, \
 	$(subst /,.,$(patsubst benchmarks/%.py,%,$(wildcard benchmarks/*/*.py))))
 bench:
 	for name in $(BENCHMARKS); do echo "== $$name"; $(RUN) demo,bench python3 -m benchmarks.$$name || exit; done

@@ -32,7 +32,7 @@ def make_mesh(size, folder):
 
 
 def sweep(file, biases, degree):
-    """As DEVSIM's `sweep`."""
+    """As DEVSIM's `sweep`, with a third column for the seconds without reading the current."""
     import firedrake as fd
 
     from firedrake_safe import boundary_flux, safe_form, solver_options
@@ -72,9 +72,10 @@ def sweep(file, biases, degree):
             for part, first, last in zip(state.dat, *states, strict=True):
                 part.data_wo[:] = 2 * last - first
         solver.solve()
+        solved = time.perf_counter() - start
         states = [*states[-1:], [part.data_ro.copy() for part in state.dat]]
         leaving = [boundary_flux(F, W.sub(i), 2, bcs=bcs, unknown=state) for i in (1, 2)]
-        rows.append((CHARGE * (leaving[0] - leaving[1]), time.perf_counter() - start))
+        rows.append((CHARGE * (leaving[0] - leaving[1]), time.perf_counter() - start, solved))
         start = time.perf_counter()
     return np.array(rows)
 
@@ -109,20 +110,20 @@ def seconds_to_target(runs):
 
 
 def main(folder):
-    meshes = {size: alone(make_mesh, size, folder) for size in (0.5, 0.75, 1, 1.5, 2, 3, 4, 8, 12)}
+    meshes = {size: alone(make_mesh, size, folder) for size in (0.75, 1, 1.5, 2, 3, 4, 8, 12)}
     exact = alone(sweep, meshes[3][0], BIASES, 3)[:, 0]
     caches = dict.fromkeys(("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"), folder)
-    cold = alone(sweep, meshes[2][0], BIASES[:1], 1, **caches)[0, 1]
-    print(f"From the mesh to the first current, with no kernel compiled yet: {cold:.1f} s")
+    _, read, solved = alone(sweep, meshes[2][0], BIASES[:1], 1, **caches)[0]
+    print(f"With no kernel compiled yet: {solved:.1f} s to the first solution, {read:.1f} to its current")
     print(f"Degree 3 on {meshes[3][1]} vertices is the reference: {slope(exact):.3f} mV a decade")
     print("code      vertices     error  from DEVSIM  mV/decade  s/step  s in all")
     runs = {}
-    for degree, sizes in (1, (1, 2, 4, 8, 12)), (2, (0.75, 1, 1.5, 2)), (3, (0.5, 0.75, 1)):
+    for degree, sizes in (1, (1, 2, 4, 8, 12)), (2, (0.75, 1, 1.5, 2)), (3, (0.75, 1)):
         alone(sweep, meshes[1][0], BIASES[:1], degree)
         for file, vertices in map(meshes.get, sizes):
             results = {"DEVSIM": alone(mosfet_devsim.sweep, file, BIASES)} if degree == 1 else {}
             results[f"degree {degree}"] = alone(sweep, file, BIASES, degree)
-            for name, (currents, seconds) in ((name, rows.T) for name, rows in results.items()):
+            for name, (currents, seconds) in ((name, rows.T[:2]) for name, rows in results.items()):
                 peer = results["DEVSIM"][:, 0] if degree == 1 else np.nan
                 error, apart = (abs(currents / other - 1)[COMPARED].max() for other in (exact, peer))
                 runs.setdefault(name, []).append((error, seconds.sum()))

@@ -1,20 +1,24 @@
 """Expressions of the values of fields at one point, such as the quantity that a flow carries."""
 
+from functools import partial
 from typing import Any
 
 import ufl
 from firedrake.mesh import MeshGeometry
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from firedrake_safe._arguments.cell_means import taylor_series
-from firedrake_safe._arguments.field import Space, is_field, space_of, species_of
-from firedrake_safe._backend.symbolic.expressions import highest_degree, rewrite
+from firedrake_safe._arguments.elements import is_split
+from firedrake_safe._arguments.field import Space, element_of, is_field, space_of, species_of
+from firedrake_safe._backend.symbolic.expressions import flushed, highest_degree, rewrite, with_operands
 
 POLYNOMIALS = classes.FormArgument, classes.ExternalOperator, classes.SpatialCoordinate
+ROUND_OFF = 4e-15
 NOT_POINTWISE = {
     classes.Derivative: "a derivative",
     classes.BaseFormOperator: "an external operator or an interpolation",
@@ -26,7 +30,10 @@ NOT_POINTWISE = {
 def carried_scalars(u: Any, v: Expr, name: str) -> tuple[Space, list[Expr]]:
     """Return the space of the field v, which is the argument `name`, and u or each species of it."""
     if not isinstance(u, Expr):
-        raise TypeError(f"u must be a trial function, a Function or a UFL expression of them, not {u!r}.")
+        raise TypeError(
+            f"u must be a trial function, a Function or a UFL expression of them, not {type(u).__name__}; "
+            "join species with as_vector."
+        )
     own = space_of((species_of(u, "u") or [u])[0], "u") if is_field(u) else None
     species = species_of(v, name)
     space = space_of(species[0] if species else v, name)
@@ -54,7 +61,12 @@ def as_pointwise(scalar: Expr, name: str) -> Expr:
                 )
     if scalar.ufl_free_indices:
         raise ValueError(f"{name} holds a free index; give a scalar.")
-    return expand_indices(expand_derivatives(apply_algebra_lowering(scalar)))
+    scalar = expand_indices(expand_derivatives(apply_algebra_lowering(scalar)))
+    if any(is_split(element_of(part)) for part in fields_in(scalar)):
+        raise ValueError(
+            f"{name} holds a field that is piecewise within each cell; interpolate it into plain CG."
+        )
+    return scalar
 
 
 def refuse_unless_affine(u: Expr) -> None:
@@ -68,6 +80,18 @@ def refuse_unless_affine(u: Expr) -> None:
                 "u is not linear in its trial function. For a nonlinear problem, write it with the Function "
                 "that you solve for."
             )
+
+
+def finite_outside(u: Expr, cells: Expr) -> Expr:
+    """Return a scalar that is the same on some cells, and finite on the others.
+
+    A trial function stays outside the conditionals, or `lhs` and `rhs` could not split the form.
+    """
+    if not extract_arguments(u):
+        return u if isinstance(u, classes.Condition) else ufl.conditional(cells > 0, u, 1)
+    if polynomials_in(u) == [u]:
+        return u
+    return with_operands(u, [finite_outside(operand, cells) for operand in u.ufl_operands])
 
 
 def summands(expression: Expr) -> list[Expr]:
@@ -113,16 +137,27 @@ def polynomials_in(scalar: Expr) -> list[Expr]:
     return list(dict.fromkeys(part for operand in scalar.ufl_operands for part in polynomials_in(operand)))
 
 
+def fields_in(scalar: Expr) -> list[Expr]:
+    """Return those of the `polynomials_in` a scalar that are Functions or trial functions."""
+    return [part for part in polynomials_in(scalar) if extract_type(part, classes.FormArgument)]
+
+
 def displaced(scalar: Expr, mesh: MeshGeometry, step: Expr) -> Expr:
     """Return a pointwise scalar at another point of the cell, a step away in the reference coordinates.
 
     That is exact within each simplex that the cell is a product of, as the fields are polynomials there.
     """
-    moved = {
-        part: taylor_series(part, step, highest_degree(part), lambda f: reference_gradient(f, mesh))
-        for part in polynomials_in(scalar)
-    }
-    return rewrite(scalar, moved.get)
+
+    def moved(part: Expr) -> Expr:
+        value = taylor_series(
+            part, step, degree := highest_degree(part), partial(reference_gradient, mesh=mesh)
+        )
+        if not degree or extract_arguments(part):
+            return value
+        # A field that is zero there must not fall below, where it has no root.
+        return flushed(value, abs(value) <= ROUND_OFF * sum(map(abs, reference_gradient(part, mesh))))
+
+    return rewrite(scalar, {part: moved(part) for part in polynomials_in(scalar)}.get)
 
 
 def reference_gradient(expression: Expr, mesh: MeshGeometry) -> Expr:

@@ -5,6 +5,7 @@ from firedrake import Cofunction, DistributedMeshOverlapType, Function, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
+from gem.interpreter import evaluate
 from pyop2 import op2
 from ufl.core.expr import Expr
 
@@ -82,6 +83,13 @@ def nodes_of_cells(V: WithGeometry, halo: bool = False) -> np.ndarray:
     if (heights < count).any():
         return columns[np.arange(count) < heights[:, None]]
     return columns.reshape(-1, table.arity)
+
+
+def reference_nodes(V: WithGeometry) -> np.ndarray:
+    """Return the nodes of a Lagrange element in the reference cell, in the order of `nodes_of_cells`."""
+    weights, points = V.finat_element.dual_basis
+    (values,) = evaluate([weights])
+    return values.broadcast(points.indices).reshape(len(points.points), -1).T @ points.points
 
 
 def _heights(mesh: MeshGeometry) -> np.ndarray:

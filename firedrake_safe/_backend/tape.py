@@ -55,7 +55,7 @@ def record_without_derivative(name: str, remedy: str, call: Callable[[], Result]
         result: Any = call()
     if annotate_tape():
         result = AdjFloat(result) if isinstance(result, float) else result
-        block = _Undifferentiable(f"firedrake.adjoint cannot differentiate {name}; {remedy}.", call, inputs)
+        block = Undifferentiable(f"firedrake.adjoint cannot differentiate {name}; {remedy}.", call, inputs)
         get_working_tape().add_block(block)
         for output in _listed(result):
             block.add_output(output.create_block_variable())
@@ -86,7 +86,9 @@ def _recorded_in(value: Any) -> Iterator[OverloadedType]:
         yield from extract_coefficients(value)
 
 
-class _Undifferentiable(Block):
+class Undifferentiable(Block):
+    """A call that the tape can repeat, and that refuses any derivative through it."""
+
     def __init__(self, refusal: str, call: Callable[[], Any], inputs: Any) -> None:
         super().__init__()
         self._refusal, self._call = refusal, call
@@ -96,7 +98,8 @@ class _Undifferentiable(Block):
     def _refuse(self, *arguments: Any) -> None:
         raise NotImplementedError(self._refusal)
 
-    prepare_evaluate_adj = prepare_evaluate_hessian = _refuse
+    prepare_evaluate_adj: Callable = _refuse
+    prepare_evaluate_hessian = _refuse
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         """Refuse, unless the result only monitors the run."""
@@ -120,5 +123,6 @@ class _Undifferentiable(Block):
             return _listed(self._call())
 
     def recompute_component(self, inputs: list, variable: Any, index: int, results: list) -> OverloadedType:
+        """Return one of the results."""
         result = results[index]
         return (AdjFloat(result) if isinstance(result, float) else result)._ad_create_checkpoint()

@@ -176,7 +176,7 @@ def solver_options(
                 "drift_diffusion=True needs a mixed space of a potential and levels, not lumped."
             )
         is_large = V[0].mesh().topological_dimension == 3 and HAS_HYPRE
-        return deepcopy(_NEWTON_BY_CHANGES | (_FIELD_BY_FIELD if is_large else dict(DEFAULT_KSP_PARAMETERS)))
+        return deepcopy(_NEWTON_BY_CHANGES | (_FIELD_BY_FIELD if is_large else {}))
     if lumped is None:
         lumped = len(V) == 2 and V[0].ufl_element().family() in ("LumpedE", "LumpedF", "QtildeE", "QtildeF")
     if lumped:

@@ -25,7 +25,7 @@ from firedrake_safe._arguments.coefficients import (
 )
 from firedrake_safe._arguments.field import Space
 from firedrake_safe._arguments.geometry import refuse_cells_without_volume
-from firedrake_safe._arguments.pointwise import is_sum_of_fields, refuse_unless_affine
+from firedrake_safe._arguments.pointwise import finite_outside, is_sum_of_fields, refuse_unless_affine
 from firedrake_safe._arguments.potential import with_potential
 from firedrake_safe._arguments.submesh import held_fixed
 from firedrake_safe._backend.changes import data_sources
@@ -61,7 +61,13 @@ class ConvectionDiffusion:
 
     @classmethod
     def convert(
-        cls, u: Expr, space: Space, cells: Expr | None, **given: Coefficient | None
+        cls,
+        u: Expr,
+        space: Space,
+        cells: Expr | None,
+        *,
+        at_vertices: bool = False,
+        **given: Coefficient | None,
     ) -> "ConvectionDiffusion":
         """Convert what a user has passed, and check the values that can never change."""
         mesh, dimension = space.mesh, space.mesh.geometric_dimension
@@ -70,7 +76,7 @@ class ConvectionDiffusion:
             if space.family != "CG":
                 raise ValueError(f"potential is for CG and Q only; give a velocity for {space.family}.")
             velocity = ufl.zero(dimension) if velocity is None else velocity
-            u, potential = with_potential(u, potential, mesh)
+            u, potential = with_potential(u, potential, mesh, at_vertices=at_vertices)
         if not is_sum_of_fields(u, space):
             u = _as_carried(u, mesh)
         values = {
@@ -150,6 +156,8 @@ class ConvectionDiffusion:
         """Return the equation for use on facets, where a Submesh's parent is out of a derivative's reach."""
         values = {name: getattr(self, name) for name in ("u", "diffusion", "velocity", "potential")}
         mesh = self.space.mesh
+        if self.cells is not None and not self.is_linear:
+            values["u"] = finite_outside(self.u, self.cells)
         return replace(
             self, **{k: held_fixed(v, mesh, ON_FACETS) for k, v in values.items() if v is not None}
         )

@@ -16,7 +16,7 @@ from firedrake_safe._arguments.species import scalar_for, value_for
 from firedrake_safe._arguments.submesh import with_parents, without_copies
 from firedrake_safe.transport.boundaries.conditions import boundary_form, boundary_parts
 from firedrake_safe.transport.equation import ConvectionDiffusion
-from firedrake_safe.transport.schemes.choice import Scheme
+from firedrake_safe.transport.schemes.choice import Scheme, is_edge_averaged
 
 BySpecies: TypeAlias = Coefficient | Mapping[int, Coefficient]
 
@@ -113,7 +113,9 @@ def safe_form(
     space, unknowns = carried_scalars(u, v, "v")
     cells = subdomain_indicator(dx, "dx", space.mesh)
     data = {"diffusion": diffusion, "velocity": velocity, "potential": potential, "reaction": reaction}
-    equations = _equations(unknowns, v, space, cells, **data, source=source, time_derivative=time_derivative)
+    equations = _equations(
+        unknowns, v, space, cells, scheme, **data, source=source, time_derivative=time_derivative
+    )
     chosen = Scheme.convert(equations, scheme, peclet_cap, stabilisation)
     parts = boundary_parts(space.mesh, outflow, inflow=inflow, boundary_values=boundary_values)
 
@@ -173,21 +175,28 @@ def safe_flux(
     where, unknowns = carried_scalars(u, field, "u" if space is None else "space")
     data = {"diffusion": diffusion, "velocity": velocity, "potential": potential, "reaction": reaction}
     equations = _equations(
-        unknowns, field, where, None, **data, source=source, time_derivative=time_derivative
+        unknowns, field, where, None, scheme, **data, source=source, time_derivative=time_derivative
     )
     fluxes = list(map(Scheme.convert(equations, scheme, peclet_cap, stabilisation).flux, equations))
     return ufl.as_tensor(fluxes) if species_of(field, "u") else fluxes[0]
 
 
 def _equations(
-    unknowns: list[Expr], field: Expr, space: Space, cells: Expr | None, **coefficients: Any
+    unknowns: list[Expr],
+    field: Expr,
+    space: Space,
+    cells: Expr | None,
+    scheme: str | None,
+    **coefficients: Any,
 ) -> list[ConvectionDiffusion]:
     """Return the equation of the unknown, or that of each species if a field of the space has several."""
-    equations = []
+    equations, at_vertices = [], is_edge_averaged(scheme, space)
     for index, unknown in enumerate(unknowns):
         given = dict(coefficients)
         for name, value in coefficients.items() if species_of(field, "v") else ():
             choose = value_for if name in ("diffusion", "velocity") else scalar_for
             given[name] = choose(value, name, index, len(unknowns))
-        equations.append(ConvectionDiffusion.convert(unknown, space, cells, **given))
+        if given["potential"] is None and coefficients["potential"] is not None:
+            given["potential"] = 0
+        equations.append(ConvectionDiffusion.convert(unknown, space, cells, at_vertices=at_vertices, **given))
     return equations

@@ -54,11 +54,16 @@ class CFunction:
     def __call__(self, *arguments: np.ndarray | float | None) -> Any:
         """Call it with the arguments that are not bound, in their order. None is a null pointer."""
         if len(arguments) != len(self._open):
-            raise TypeError(f"{self._name} takes {[parameter.name for _, parameter in self._open]}.")
+            raise TypeError(f"{self._name} takes {self.open_names}.")
         converted = self._arguments.copy()
         for (place, parameter), argument in zip(self._open, arguments, strict=False):
             converted[place] = self._convert(parameter, argument)
         return self._function(*converted)
+
+    @property
+    def open_names(self) -> list[str]:
+        """The names of the parameters that are not bound."""
+        return [parameter.name for _, parameter in self._open]
 
     def bind(self, **arguments: np.ndarray | float | None) -> "CFunction":
         """Return the function with some arguments fixed, by their names in C. They are checked only once."""

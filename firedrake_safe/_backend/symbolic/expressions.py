@@ -1,6 +1,6 @@
 """Look into UFL expressions that may hold nodes of other packages, such as Irksome's `Dt`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
@@ -76,13 +76,18 @@ def split_in_time(expression: Expr) -> tuple[Expr, Expr]:
     return steady, unsteady
 
 
+def with_operands(node: Expr, operands: Sequence[Expr]) -> Expr:
+    """Return the same operation on other operands."""
+    return node if tuple(operands) == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+
 def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
     """Replace each node for which the rule has an answer."""
 
     def visit(node: Expr, *operands: Expr) -> Expr:
         if (answer := rule(node)) is not None:
             return answer
-        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+        return with_operands(node, operands)
 
     return map_expr_dag(visit, expression)
 
@@ -113,7 +118,7 @@ def with_finite_slopes(expression: Expr) -> Expr:
                 singular = ufl.And(ufl.eq(base, 0), ufl.And(ufl.lt(abs(power - 1), 1), ufl.ne(power, 1)))
                 root = node._ufl_expr_reconstruct_(ufl.conditional(singular, 1, base), *operands[1:])
                 return ufl.conditional(singular, 0, root)
-        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+        return with_operands(node, operands)
 
     return map_expr_dag(visit, expression)
 

@@ -1,5 +1,8 @@
 """The nodes of a space, their neighbours, and the regions that these connect."""
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse
 from firedrake import FunctionSpace
@@ -8,8 +11,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
+from firedrake_safe._backend.c.on_arrays import CFunction
 from firedrake_safe._backend.halo import Halo
 from firedrake_safe._backend.layout import global_numbers, nodes_of_cells, vector_layout
+from firedrake_safe._backend.traced import Array, computed, linear, plain
 
 
 class NodeGraph:
@@ -44,8 +49,34 @@ class NodeGraph:
         sums = np.add.reduceat(self.halo.extended(values)[self.neighbours], self.starts[:-1])
         return sums / np.diff(self.starts)
 
-    def sum_by_region(self, values: np.ndarray) -> np.ndarray:
+    def extremes(self, low: Array, high: Array, only: np.ndarray | None = None) -> list[Array]:
+        """Return the least of some values over each node's neighbours, and the greatest of others.
+
+        Those of the nodes that are not in the mask `only` must go unused.
+        """
+        values = [self.halo.extended(plain(array)) for array in (low, high)]
+        results = np.empty(self.count), np.empty(self.count)
+        self._functions[0](None if only is None else only.view(np.int8), *values, *results)
+
+        def backwards(*gradients: np.ndarray) -> Iterator[np.ndarray]:
+            for given, result, gradient in zip(values, results, gradients, strict=True):
+                self._functions[1](
+                    given, result, np.ascontiguousarray(gradient), sums := np.zeros_like(given)
+                )
+                self.halo.empty(sums)
+                yield sums[: self.count]
+
+        return computed(results, (low, high), backwards)
+
+    def sum_by_region(self, values: Array) -> Array:
         """Return the sums over all ranks."""
+        return linear(self._sum_by_region, self._at_nodes, values)
+
+    def at_nodes(self, values: Array) -> Array:
+        """Return the value of each node's region."""
+        return linear(self._at_nodes, self._sum_by_region, values)
+
+    def _sum_by_region(self, values: np.ndarray) -> np.ndarray:
         if self._region_count == 1:
             sums = values.sum(keepdims=True)
         else:
@@ -53,9 +84,17 @@ class NodeGraph:
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 
-    def at_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Return the value of each node's region, in an array that broadcasts to the nodes."""
-        return values if self._region_count == 1 else values[self._regions]
+    def _at_nodes(self, values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, self.count) if self._region_count == 1 else values[self._regions]
+
+    @cached_property
+    def _functions(self) -> list[CFunction]:
+        return [
+            CFunction("transport/limiter/node_graph.c", name, self.comm).bind(
+                nodes=self.count, starts=self.starts, neighbours=self.neighbours
+            )
+            for name in ("extremes", "undo_extreme")
+        ]
 
     def _find_regions(self, first: int) -> tuple[np.ndarray, int]:
         """Name each region after its lowest node. The nodes outside all open cells count as one more."""

@@ -1,103 +1,134 @@
 """Move mass between the nodes of a space until their values are within bounds."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_safe._backend.c.on_arrays import CFunction
+from firedrake_safe._backend.traced import Array, plain
 from firedrake_safe.transport.limiter.node_graph import NodeGraph
+from firedrake_safe.transport.limiter.rounds import Rounds
 
-ROUNDS = 40
 # After the first round, an excess below this part of the largest violation waits for the last sweep.
 NEGLIGIBLE = 1e-4
 # Relative to the masses nearby. Such a node would move to a bound and take nothing.
 MASSLESS = 1e-8
 ROUND_OFF = 1e-13
+# PyOP2 compiles with -ffast-math, which knows no infinity.
+NO_BOUND = 1e150
+# The room of a node without a bound. Its square is still a number.
+FAR = 1e100
+# All nodes widen alike, by these multiples of what is left over all their mass. The first suffices unless
+# some meet a global bound.
+WIDENINGS = (1.001,) * 8 + (2, 4, 16, 256)
+
+
+class Bounds(NamedTuple):
+    """The least and the greatest value of each node."""
+
+    lower: Array
+    upper: Array
+
+    def clip(self, values: Array) -> Array:
+        """Return the nearest values within them."""
+        return np.clip(values, self.lower, self.upper)
+
+    def size(self) -> np.ndarray:
+        """Return the larger in size of the two, of those that there are."""
+        sizes = np.abs([plain(self.lower), plain(self.upper)])
+        return np.where(sizes < NO_BOUND / 2, sizes, 0).max(axis=0)
 
 
 class Redistribution:
-    """The masses m_i of the nodes, their bounds, and those that are `held` as they are."""
+    """The masses m_i of the nodes, and the nodes that are `held` as they are."""
 
-    def __init__(
-        self, graph: NodeGraph, mass: np.ndarray, lower: np.ndarray, upper: np.ndarray, held: np.ndarray
-    ) -> None:
-        self._graph, self._mass = graph, mass
+    def __init__(self, graph: NodeGraph, mass: Array, held: np.ndarray) -> None:
+        self.graph, self.mass, self._rounds = graph, mass, Rounds(graph)
         self._is_open = graph.sum_by_region(held.astype(float)) > 0
-        self._size = graph.mean_nearby(abs(mass))
+        self.size = graph.mean_nearby(abs(plain(mass)))
         # From degree 2 on, a mass may be zero or negative. Such a node is clipped, but takes no part
         # otherwise.
-        self._taking = np.where(~held & (mass > MASSLESS * self._size), mass, 0)
-        # PyOP2 compiles with -ffast-math, which knows no infinity.
-        self._lower = np.where(held, -1e150, np.maximum(lower, -1e150))
-        self._upper = np.where(held, 1e150, np.minimum(upper, 1e150))
-        bounds = np.abs([lower, upper])
-        self._scale = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
+        self.taking = np.where(~held & (mass > MASSLESS * self.size), mass, 0)
 
-        count = graph.count + len(graph.halo.owners)
-        self._room, self._offered = np.zeros(2 * count), np.zeros(count)
-        begin, offer, take = (
-            CFunction("transport/limiter/redistribution.c", name, graph.comm).bind(
-                nodes=graph.count, room=self._room
-            )
-            for name in ("begin", "offer", "take")
-        )
-        limits = {"mass": self._taking, "lower": self._lower, "upper": self._upper}
-        self._begin, self._take = begin.bind(**limits), take.bind(**limits, offered=self._offered)
-        self._offer = offer.bind(
-            starts=graph.starts, neighbours=graph.neighbours, size=self._size, offered=self._offered
-        )
+    def limited(self, given: Array, bounds: Bounds, local: Bounds | None) -> tuple[Array, Array]:
+        """Return values within the bounds, and the loss of Σ m_i u_i in each region.
 
-    def __call__(self, given: np.ndarray) -> tuple[np.ndarray | None, float]:
-        """Return values within the bounds, or None if the given ones are, and the loss of Σ m_i u_i.
-
-        A region loses only what its free nodes cannot hold, and only through a held node.
+        They are within the local bounds too, if those can hold the mass. A region loses only what its free
+        nodes cannot hold, and only through a held node.
         """
-        graph = self._graph
-        values = np.clip(given, self._lower, self._upper)
-        violation = given - values
-        largest = graph.comm.allreduce(abs(violation).max(initial=0), MPI.MAX)
+        clipped = (local or bounds).clip(given)
+        values, rest = self.placed(clipped, given - clipped, local or bounds)
+        if local is not None:
+            values, rest = self.widened(values, rest, bounds)
+        if plain(rest).any():
+            rest = self.lost(rest, abs(plain(given)) + bounds.size())
+        return values, rest
+
+    def placed(self, clipped: Array, violation: Array, bounds: Bounds) -> tuple[Array, Array]:
+        """Add the mass of the violation to clipped values. Return those, and the mass that finds no room."""
+        largest = self.graph.comm.allreduce(abs(plain(violation)).max(initial=0), MPI.MAX)
         if largest == 0:
-            return None, 0.0
-        clipped, excess = values.copy(), self._mass * violation
-        self._hand_over(NEGLIGIBLE * largest, values, excess)
+            return clipped, np.zeros(len(self._is_open))
+        negligible = NEGLIGIBLE * largest * self.size
+        values, excess = self._rounds(
+            self.taking, *bounds, clipped, self.mass * violation, negligible=negligible
+        )
+
+        def changed(values: Array, rest: Array) -> Array:
+            return abs(values - clipped)
+
+        def inside(values: Array, rest: Array) -> Array:
+            return np.minimum(values - bounds.lower, bounds.upper - values)
 
         # The rest goes to the nodes that have taken already, then to those inside their bounds, then to any.
-        rest = graph.sum_by_region(excess)
-        for willing in (
-            lambda: abs(values - clipped),
-            lambda: np.minimum(values - self._lower, self._upper - values),
-            lambda: 1e100,
-        ):
-            if not rest.any():
-                break
-            room = np.where(graph.at_nodes(rest > 0), self._upper - values, values - self._lower)
-            room = np.minimum(room, willing()) * (self._taking > 0)
-            capacity = graph.sum_by_region(self._taking * room)
-            placed = np.clip(rest, -capacity, capacity)
-            share = np.divide(placed, capacity, out=np.zeros_like(placed), where=capacity > 0)
-            np.clip(values + graph.at_nodes(share) * room, self._lower, self._upper, out=values)
-            rest -= placed
-        if rest.any():
-            rest[abs(rest) <= ROUND_OFF * graph.sum_by_region(self._size * (abs(given) + self._scale))] = 0
-        if (stuck := rest[~self._is_open]).any():
+        return self._spread(
+            values, self.graph.sum_by_region(excess), bounds, [changed, inside, _any_distance]
+        )
+
+    def widened(self, values: Array, rest: Array, bounds: Bounds) -> tuple[Array, Array]:
+        """Spread a mass over each region as thinly as the bounds allow, and return as `placed` does."""
+
+        def evenly(factor: float, values: Array, rest: Array) -> Array:
+            return self.graph.at_nodes(factor * ratio(abs(rest), self.graph.sum_by_region(self.taking)))
+
+        return self._spread(values, rest, bounds, [*(partial(evenly, f) for f in WIDENINGS), _any_distance])
+
+    def lost(self, rest: Array, scale: np.ndarray, species: str = "u") -> Array:
+        """Return the mass of each region that passes through held nodes, or refuse if it has none."""
+        rest = rest * (abs(rest) > ROUND_OFF * self.graph.sum_by_region(self.size * scale))
+        if (stuck := plain(rest)[~self._is_open]).any():
             missed = stuck[abs(stuck).argmax()]
             name, verb = ("upper", "raise") if missed > 0 else ("lower", "reduce")
-            where = " in a region that is sealed off" if len(rest) > 1 else ""
+            where = " in a region that is sealed off" if len(self._is_open) > 1 else ""
             raise ValueError(
-                f"{name} cannot hold the mass of u, ∫ weight·u,{where} and misses it by {abs(missed):.3g}; "
-                f"{verb} it or leave it out, pass the bcs through which mass may leave, or solve more "
-                "accurately if that is small. u is unchanged."
+                f"{name} cannot hold the mass of {species}, ∫ weight·u,{where} and misses it by "
+                f"{abs(missed):.3g}; {verb} it or leave it out, pass the bcs through which mass may leave, "
+                "or solve more accurately if that is small. u is unchanged."
             )
-        return values, float(rest.sum())
+        return rest
 
-    def _hand_over(self, negligible: float, values: np.ndarray, excess: np.ndarray) -> None:
-        """Run the rounds of redistribution.c."""
-        graph = self._graph
-        offer, take = self._offer.bind(excesses=excess), self._take.bind(values=values, excesses=excess)
-        self._begin(values)
-        for turn in range(ROUNDS):
-            graph.halo_of_pairs.fill(self._room)
-            offers = offer(negligible if turn else 0.0)
-            if not (graph.comm.allreduce(offers) if graph.comm.size > 1 else offers):
+    def _spread(
+        self, values: Array, rest: Array, bounds: Bounds, willing: Iterable[Callable]
+    ) -> tuple[Array, Array]:
+        """Share out the mass of each region in turns, in proportion to how far each node will move."""
+        for distance in willing:
+            if not plain(rest).any():
                 break
-            graph.halo.empty(self._offered)
-            take()
+            room = np.where(self.graph.at_nodes(rest > 0), bounds.upper - values, values - bounds.lower)
+            room = np.minimum(room, distance(values, rest)) * (self.taking > 0)
+            capacity = self.graph.sum_by_region(self.taking * room)
+            placed = np.clip(rest, -capacity, capacity)
+            values = bounds.clip(values + self.graph.at_nodes(ratio(placed, capacity)) * room)
+            rest = rest - placed
+        return values, rest
+
+
+def _any_distance(values: Array, rest: Array) -> float:
+    return FAR
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """Return a quotient, or 0 where there is no whole."""
+    return part * (whole > 0) / np.where(whole > 0, whole, 1)

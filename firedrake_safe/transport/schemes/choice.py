@@ -66,18 +66,22 @@ class Scheme:
         return fitted.form(equation, v, dx, trimmed=self.name == "trimmed", cap=self.cap)
 
 
+def is_edge_averaged(scheme: str | None, space: Space) -> bool:
+    """Say whether a scheme, or the default one, is "eafe" in a space that has it."""
+    return scheme in (None, "eafe") and (space.family, space.degree) == ("CG", 1)
+
+
 def choose_scheme(
     scheme: str | None, space: Space, *, is_linear: bool = True, has_potential: bool = False
 ) -> str:
     """Return the scheme, or the default one, if it suits the space and a u that is a sum of fields or not."""
-    lowest_scalar = (space.family, space.degree) == ("CG", 1)
-    if scheme is None and lowest_scalar:
+    if is_edge_averaged(scheme, space):
         return "eafe"
     if scheme is None:
         scheme = "trimmed" if is_linear else "galerkin" if has_potential else "streamline"
     if scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
-    if scheme == "eafe" and not lowest_scalar:
+    if scheme == "eafe":
         raise ValueError("scheme 'eafe' is for CG1 and Q1 only; use 'trimmed' for this space.")
     if scheme == "streamline" and space.family != "CG":
         raise ValueError(f"scheme 'streamline' is for CG and Q only; use 'trimmed' for {space.family}.")

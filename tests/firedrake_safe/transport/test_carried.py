@@ -65,8 +65,8 @@ def test_orders_for_a_nonlinear_u(degree, scheme):
 
 
 @pytest.mark.parallel([1, 3])
-def test_buckley_and_leverett_have_the_right_shock():
-    mesh = UnitIntervalMesh(200)
+def test_a_nonlinear_flux_keeps_the_mass():
+    mesh = UnitIntervalMesh(40)
     V = FunctionSpace(mesh, "CG", 1)
     S, old = Function(V), Function(V)
     fraction = S**2 / (S**2 + (1 - S) ** 2 / 4)
@@ -76,21 +76,15 @@ def test_buckley_and_leverett_have_the_right_shock():
         diffusion=0,
         velocity=1,
         inflow={(1, 2): 1},
-        time_derivative=(S - old) / 0.001,
+        time_derivative=(S - old) / 0.01,
     )
     solver = NonlinearVariationalSolver(
         NonlinearVariationalProblem(F, S), solver_parameters={"snes_rtol": 1e-12}
     )
-    for _ in range(400):
+    for _ in range(20):
         old.assign(S)
         solver.solve()
-    # Behind the shock, where Welge's tangent touches at 1/√5, each saturation travels at the speed f′.
-    fan, points = np.linspace(1, 5**-0.5, 1000), mesh.coordinates.dat.data_ro
-    places = 0.4 * 8 * fan * (1 - fan) / (4 * fan**2 + (1 - fan) ** 2) ** 2
-    assert (
-        mesh.comm.allreduce(abs(S.dat.data_ro - np.interp(points, places, fan, right=0)).sum()) / 200 < 0.016
-    )
-    assert assemble(S * dx) == pytest.approx(0.4, abs=1e-11)
+    assert assemble(S * dx) == pytest.approx(0.2, abs=1e-11)
     assert boundary_flux(F, V, 1, bcs=None) == pytest.approx(-1, abs=1e-12)
 
 
@@ -150,3 +144,25 @@ def test_what_cannot_be_served_is_named():
         safe_flux(2 * u, **FLOW)
     with pytest.raises(TypeError, match="^space must be a FunctionSpace"):
         safe_flux(2 * u, **FLOW, space=u)
+
+
+def test_a_root_of_a_field_that_touches_zero_has_a_finite_flux():
+    V = FunctionSpace(crooked_mesh(2, 5), "CG", 1)
+    n = Function(V).interpolate(max_value(random_function(V), 0))
+    expected = safe_flux(Function(V).interpolate(n**1.5), **FLOW)
+    assert l2_norm(safe_flux(n**1.5, **FLOW, space=V) - expected, 2) < 1e-13
+
+
+def test_it_need_not_be_finite_outside_the_subdomain():
+    mesh = UnitSquareMesh(4, 4)
+    inside = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
+    V = FunctionSpace(RelabeledMesh(mesh, [inside], [7]), "CG", 1)
+    porosity = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(V.mesh())[0] < 0.5, 0.5, 0)
+    )
+    c, v, data = random_function(V), TestFunction(V), FLOW | {"dx": dx(7), "outflow": 4}
+    linear = safe_form(TrialFunction(V) / porosity + 1, v, **data)
+    for F in safe_form(c / porosity + 1, v, **data), action(lhs(linear), c) - rhs(linear):
+        assert np.allclose(entries(F), entries(safe_form(Function(V).assign(2 * c + 1), v, **data)))

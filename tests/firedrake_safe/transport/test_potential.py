@@ -214,7 +214,7 @@ def test_species_have_their_own_potentials_and_stay_monotone():
     psi, u, v = Function(V).assign(5 * random_function(V)), TrialFunction(W), TestFunction(W)
     single = safe_form(TrialFunction(V), TestFunction(V), diffusion=2, potential=psi)
     laplace = as_scipy(inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx)
-    for potential in {0: 0, 1: psi}, as_vector([0, psi]), (0, psi):
+    for potential in {0: None, 1: psi}, as_vector([0, psi]), (0, psi):
         both = as_scipy(safe_form(u, v, diffusion={0: 1, 1: 2}, potential=potential))
         assert abs(both[::2, ::2] - laplace).max() < 1e-13
         assert abs(both[1::2, 1::2] - as_scipy(single)).max() < 1e-13
@@ -288,3 +288,25 @@ def test_a_current_that_drowns_in_the_round_off_of_a_flat_level_draws_a_warning(
         boundary_flux(F, W.sub(1), 1, bcs=bcs)
     exact = (np.exp(-1) - 1) / assemble(exp(-barrier) * dx(degree=30))
     assert boundary_flux(F, W.sub(1), 1, bcs=bcs, unknown=w) == pytest.approx(exact, rel=1e-8)
+
+
+def test_above_degree_1_a_conditional_may_switch_within_a_cell():
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 3)
+    (x,), w, bcs = SpatialCoordinate(V.mesh()), Function(V), [DirichletBC(V, 1, 1), DirichletBC(V, 0, 2)]
+    ramp = conditional(x < 0.3, 0, 5 * (x - 0.3))
+    F = safe_form(exp(ramp) * w, TestFunction(V), diffusion=1, potential=ramp)
+    solve(F == 0, w, bcs=bcs)
+    assert 1 / boundary_flux(F, V, 2, bcs=bcs) == pytest.approx(0.3 + (1 - np.exp(-3.5)) / 5, rel=2e-3)
+
+
+def test_steps_in_a_level_set_and_in_joules_and_macro_elements_are_refused():
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    (x,), u, v, thermal = SpatialCoordinate(V.mesh()), Function(V), TestFunction(V), Constant(4.14e-21)
+    offset = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(thermal * sign(x - 0.5))
+    for carried, potential, message in [
+        (u, conditional(Function(V).interpolate(x - 0.5) > 0, 2, 0), "holds a term that can jump"),
+        (exp((-offset - u) / thermal), offset / thermal, "can jump .* another jump"),
+        (u, Function(V.reconstruct(variant="iso")), "holds a field that is piecewise"),
+    ]:
+        with pytest.raises(ValueError, match=f"^potential {message}"):
+            safe_form(carried, v, diffusion=1, potential=potential, scheme="galerkin")

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from firedrake import *
-from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -170,13 +169,6 @@ def test_refusals_leave_the_function_unchanged():
         limiter.apply(Function(V.reconstruct(degree=2)))
     with pytest.raises(ValueError, match="^u is not finite near"):
         limiter.apply(Function(V).assign(np.nan))
-    continue_annotation()
-    try:
-        with pytest.raises(NotImplementedError, match="firedrake.adjoint cannot record"):
-            limiter.apply(u)
-    finally:
-        pause_annotation()
-        get_working_tape().clear_tape()
     assert np.array_equal(u.dat.data_ro, before)
 
 

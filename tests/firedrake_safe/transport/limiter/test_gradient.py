@@ -1,0 +1,107 @@
+import pytest
+from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional, taylor_test
+
+from firedrake_safe import BoundsLimiter, safe_form
+from helpers import crooked_mesh, random_function, recording, slopes
+
+
+def front(V, shift=0.0):
+    x, y = SpatialCoordinate(V.mesh())
+    s = x + 0.4 * y - 0.7 + shift
+    first = 0.5 + 0.45 * tanh(9 * s) + 0.25 * sin(30 * s) * exp(-8 * s**2) + 0.03 * sin(7 * y)
+    second = (1 - first) * (0.5 + 0.6 * sin(9 * y + x))
+    return Function(V).interpolate(as_vector([first, second, 1 - first - second]) if V.value_shape else first)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "options", ["", "around", "keep_sum", "around keep_sum between_nodes", "around tight"]
+)
+def test_the_gradient_in_every_input_matches_differences(options, degree):
+    scalars = FunctionSpace(crooked_mesh(2, 9), "CG", degree)
+    V = VectorFunctionSpace(scalars.mesh(), "CG", degree, dim=3) if "keep_sum" in options else scalars
+    given, old, probe = front(V), front(V, 0.3 if "tight" in options else 0.02), random_function(V, 1)
+    # With the same sum as u, its extremes would add up to that exactly, which is a switch.
+    old.assign(0.999 * old)
+    lower, weight = Function(scalars).assign(0.01), Function(scalars).assign(2 + random_function(scalars, 2))
+    flags = {name: name in options for name in ("keep_sum", "between_nodes")}
+    limiter = BoundsLimiter(V, lower=lower, upper=1 - 3 * lower, weight=weight, **flags)
+
+    def objective():
+        u = Function(V).assign(given)
+        limiter.apply(u, around=old if "around" in options else None)
+        return assemble(inner(u + probe, u) * dx)
+
+    for control in [given, lower, weight] + [old] * ("around" in options):
+        taped, differences = slopes(objective, control, random_function(control.function_space(), 3), 1e-8)
+        assert taped == pytest.approx(differences, rel=2e-5, abs=2e-8) and abs(taped) > 1e-6
+
+
+def test_the_gradient_on_a_smooth_peak():
+    V = FunctionSpace(crooked_mesh(1, 24), "CG", 2)
+    (x,) = SpatialCoordinate(V.mesh())
+    old, probe = Function(V).interpolate(sin(6 * x + 0.2)), random_function(V)
+    limiter = BoundsLimiter(V)
+
+    def objective():
+        u = Function(V).interpolate(1.2 * sin(6 * x + 0.2))
+        limiter.apply(u, around=old)
+        return assemble(u * probe * dx)
+
+    taped, differences = slopes(objective, old, random_function(V, 1), 1e-8)
+    assert taped == pytest.approx(differences, rel=1e-5)
+
+
+def test_taylors_test_through_limited_steps_of_a_mixed_function():
+    V = FunctionSpace(crooked_mesh(2, 8), "CG", 1)
+    start, W = front(V), V * V
+    with recording():
+        state, old, (v, other) = Function(W), Function(V).assign(start), TestFunctions(W)
+        u, mirror = split(state)
+        F = safe_form(
+            u,
+            v,
+            diffusion=0,
+            velocity=(1, 0.3),
+            inflow={"on_boundary": 0.1},
+            time_derivative=20 * (u - old),
+            scheme="streamline",
+        )
+        limiter = BoundsLimiter(W.sub(0), lower=0.05, upper=0.9)
+        for _ in range(3):
+            solve(F + (mirror - u) * other * dx == 0, state)
+            limiter.apply(state.sub(0), around=old)
+            old.assign(state.sub(0))
+        functional = ReducedFunctional(assemble((u**3 + mirror**2) * dx), Control(start))
+    direction = Function(V).assign(1e-3 * random_function(V))
+    assert taylor_test(functional, start, direction) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_mass_that_leaves_is_on_the_tape():
+    V = FunctionSpace(crooked_mesh(2, 6), "CG", 1)
+    given, limiter = front(V), BoundsLimiter(V, upper=0.3, bcs=DirichletBC(V, 0, 1))
+    taped, differences = slopes(
+        lambda: limiter.apply(Function(V).assign(given)) ** 2, given, random_function(V)
+    )
+    assert taped == pytest.approx(differences, rel=1e-6) and taped != 0
+
+
+def test_what_it_cannot_differentiate_is_named():
+    mesh = crooked_mesh(2, 4)
+    V, shift = FunctionSpace(mesh, "CG", 1), Function(mesh.coordinates.function_space())
+    given, limiter = front(V), BoundsLimiter(V, lower=0.2)
+    with recording():
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        limiter.apply(u := Function(V).assign(given))
+        objective = assemble(u**2 * dx)
+        in_values, in_shape = (ReducedFunctional(objective, Control(control)) for control in (given, shift))
+        W = VectorFunctionSpace(mesh, "CG", 1)
+        with pytest.raises(NotImplementedError, match="^u is a component"):
+            BoundsLimiter(W.sub(0), lower=0).apply(Function(W).sub(0))
+    moved = Function(shift).assign(0.01 * random_function(shift.function_space()))
+    for attempt in lambda: in_values.tlm(given), in_shape.derivative, lambda: in_shape(moved):
+        with pytest.raises(NotImplementedError, match="no tangent, Hessian or shape derivative"):
+            attempt()
