@@ -97,6 +97,10 @@ if __name__ == "__main__":
     across = PointEvaluator(mesh, CUT)
     for method, degree in CASES:
         report(method.__name__, degree, *solution(method, degree, mesh, cylinder(mesh)), across)
+    u, _ = solution(streamline, 2, mesh, cylinder(mesh))
+    mass = assemble(u * dx)
+    BoundsLimiter(u.function_space(), lower=0, upper=1, between_nodes=True).apply(u)
+    report("between_nodes", 2, u, abs(assemble(u * dx) / mass - 1), across)
     report("FiPy", 0, fipy_on_triangles(mesh), 0, across)
     mesh = adapted(mesh, 100_000)
     report(

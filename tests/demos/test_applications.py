@@ -14,6 +14,14 @@ def test_inverse_diffusion(tmp_path):
     assert "inverse_diffusion.png" in demo.files
 
 
+def test_plume_source(tmp_path):
+    demo = run_demo("plume_source", directory=tmp_path)
+    # The mesh has 7 cells across the narrower leak.
+    assert demo.leaks == pytest.approx([0.14, 0.1], abs=0.5 / 48)
+    assert demo.places == pytest.approx([0.3, 0.65], abs=0.005)
+    assert "plume_source.png" in demo.files
+
+
 def test_adjoint_of_a_boundary_flux_at_degree_2():
     """The form holds an external operator here, and at cell Péclet numbers of 4 to 20 it matters."""
     mesh = UnitSquareMesh(4, 4)

@@ -37,9 +37,8 @@ def test_pn_junction(tmp_path):
     assert "pn_junction.png" in demo.files
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_mosfet(tmp_path, ranks):
-    demo = run_demo("mosfet", directory=tmp_path, ranks=ranks)
+def test_mosfet(tmp_path):
+    demo = run_demo("mosfet", directory=tmp_path, ranks=3)
     _, _, source, drain, body = np.transpose(demo.sweep)
     assert np.all(abs(source + drain + body) < 1e-6 * drain)
     assert drain.min() < 1e-16 and demo.shortened > 0

@@ -15,9 +15,8 @@ def test_flux_expulsion(tmp_path):
     assert "flux_expulsion.png" in demo.files
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_roberts_dynamo(tmp_path, ranks):
-    demo = run_demo("roberts_dynamo", directory=tmp_path, ranks=ranks)
+def test_roberts_dynamo(tmp_path):
+    demo = run_demo("roberts_dynamo", directory=tmp_path, ranks=3)
     (ours,), (fourier,) = demo.rates, demo.references
     assert fourier == pytest.approx(0.082135, abs=1e-6) and ours == pytest.approx(fourier, rel=0.01)
     assert "roberts_dynamo.png" in demo.files

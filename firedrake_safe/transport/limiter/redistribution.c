@@ -79,7 +79,7 @@ int take(int64_t nodes, const double *mass, const double *lower, const double *u
 
 /* Pass d_room on to d_node, which holds the gradients in the mass, the two bounds and the value.
  * A node without room is at a switch, and is taken to stay without. */
-static inline void unfind_room(double mass, double above, double below, double *d_room, double *d_node)
+static inline void undo_room(double mass, double above, double below, double *d_room, double *d_node)
 {
     if (mass > 0 && above > 0 && below > 0) {
         const int up = above < GROWTH * below, down = below < GROWTH * above;
@@ -95,7 +95,7 @@ void undo_begin(int64_t nodes, const double *mass, const double *lower, const do
                 const double *values, double *d_room, double *d_nodes)
 {
     for (int64_t j = 0; j < nodes; j++)
-        unfind_room(mass[j], upper[j] - values[j], values[j] - lower[j], d_room + 2 * j, d_nodes + 4 * j);
+        undo_room(mass[j], upper[j] - values[j], values[j] - lower[j], d_room + 2 * j, d_nodes + 4 * j);
 }
 
 void undo_offer(const int64_t *starts, const int32_t *neighbours, const double *room, const double *d_offered,
@@ -125,7 +125,7 @@ void undo_take(const double *mass, const double *lower, const double *upper, dou
         const int64_t j = changed[n];
         const double offered = log[2 * n];
         double *d_node = d_nodes + 4 * j;
-        unfind_room(mass[j], upper[j] - values[j], values[j] - lower[j], d_room + 2 * j, d_node);
+        undo_room(mass[j], upper[j] - values[j], values[j] - lower[j], d_room + 2 * j, d_node);
         values[j] = log[2 * n + 1];
         find_room(mass[j], upper[j] - values[j], values[j] - lower[j], room + 2 * j);
         const double taken = fmax(-room[2 * j + 1], fmin(offered, room[2 * j]));

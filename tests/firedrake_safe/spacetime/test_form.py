@@ -198,6 +198,7 @@ def test_a_uniform_state_at_an_outlet_that_moves(scheme, degree, outflow):
         outlet_speed *= -1
 
 
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("scheme, order", [("streamline", 1.8), ("eafe", 0.8)])
 def test_inflow_and_weak_values_need_no_dirichlet_condition(scheme, order):
     """The first time is an inlet, and the values on the whole boundary do not bind the last."""
