@@ -40,6 +40,7 @@ from firedrake_safe._backend.symbolic.quadrature import has_own_rule
 
 # Less than any diffusion in any units, and yet its fourth power does not underflow.
 TINY = 1e-60
+COEFFICIENTS = "diffusion", "velocity", "potential", "reaction", "source", "time_derivative"
 ON_FACETS = "in a term on facets, such as those of inflow, outflow and boundary_values"
 
 
@@ -111,8 +112,7 @@ class ConvectionDiffusion:
         values = {}
         if names is None:
             # Where u overflows, the terms that hold it are not to blame.
-            names = ["diffusion", "velocity", "potential", *([] if self.is_linear else ["u"])]
-            names += ["reaction", "source", "time_derivative"]
+            names = [*COEFFICIENTS[:3], *([] if self.is_linear else ["u"]), *COEFFICIENTS[3:]]
         for name in names:
             value = getattr(self, name)
             if not (value is None or isinstance(value, Zero)) and can_be_evaluated(value):
@@ -129,16 +129,8 @@ class ConvectionDiffusion:
 
     @property
     def expressions(self) -> list[Expr]:
-        """U and all the coefficients."""
-        parts = (
-            self.diffusion,
-            self.velocity,
-            self.reaction,
-            self.source,
-            self.potential,
-            self.time_derivative,
-        )
-        return [self.u, *(part for part in parts if part is not None)]
+        """What is carried, and all the coefficients."""
+        return [self.u, *(value for name in COEFFICIENTS if (value := getattr(self, name)) is not None)]
 
     @cached_property
     def is_linear(self) -> bool:
@@ -147,7 +139,7 @@ class ConvectionDiffusion:
 
     @cached_property
     def total_velocity(self) -> Expr:
-        """B + α∇ψ."""
+        """The velocity with the drift in the potential, b + α∇ψ."""
         if self.potential is None:
             return self.velocity
         return self.velocity + self.within(self.diffusion * ufl.grad(self.potential))

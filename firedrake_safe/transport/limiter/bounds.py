@@ -158,9 +158,10 @@ class BoundsLimiter:
         others = self._as_around(around)
         self._refresh()
         limiting, curvature = self._limiting, self._curvature() if others else None
-        values, losses = limiting(columns(u), list(map(columns, others)), curvature)
+        values, losses = limiting(given := columns(u), list(map(columns, others)), curvature)
         call = self._recorded([u, *others], curvature) if annotate_tape() else None
-        with_columns(u, values)
+        if self._space.comm.allreduce(not all(map(np.array_equal, values, given))):
+            with_columns(u, values)
         lost = [float(loss.sum()) for loss in losses]
         lost = call.record(u, lost) if call else lost
         return np.array(lost, dtype=object if call else float) if self._space.value_shape else lost[0]

@@ -34,12 +34,8 @@ RIGHT_ANGLE = 1e-10
 
 def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
     """Return (J(u), ∇v), and (r + σu − f, v) lumped."""
-    space, mesh, diffusion, velocity = (
-        equation.space,
-        equation.space.mesh,
-        equation.diffusion,
-        equation.velocity,
-    )
+    space, diffusion, velocity = equation.space, equation.diffusion, equation.velocity
+    mesh = space.mesh
     equation.checks.append(partial(refuse_pinched_cells, mesh, "use scheme='streamline' on this mesh"))
     equation.checks[-1]()
     edges, simplex = dx(metadata=EDGE_BY_EDGE, **VERTEX_QUADRATURE), (space, space.factors[0])
@@ -52,7 +48,7 @@ def form(equation: ConvectionDiffusion, v: Expr, dx: ufl.Measure) -> ufl.Form:
         edges = dx if dx.metadata() else dx(degree=2 * mesh.ufl_coordinate_element().degree())
     else:
         fluxes = _product_fluxes(equation, cell_mean(diffusion, mesh), velocity, averaged=True)
-    weight = 1 if space.is_affine else lumped_in_cells(ufl.sign(ufl.CellVolume(mesh)), space, space.factors)
+    weight = 1 if space.is_affine else _lumped_one(space, space.factors)
     local = equation.local_form(weight * v, dx(**VERTEX_QUADRATURE))
     return equation.guard() * flux_tested(fluxes, v, space) * edges + local
 
@@ -114,17 +110,17 @@ def _product_fluxes(
             carried = sum(drift * jacobian[:, axis] for drift, axis in zip(drifts, axes, strict=True))
             fluxes += _simplex_fluxes(corners, space, diffusion, carried)
             if averaged and not space.is_curved:
-                share = (
-                    1
-                    if potential is None
-                    else lumped_in_cells(ufl.sign(ufl.CellVolume(space.mesh)), space, others)
-                )
+                share = 1 if potential is None else _lumped_one(space, others)
                 misses = _lost_digits(u, corners, space)
                 fluxes += _simplex_fluxes(misses, space, share * diffusion, carried, _within(space, axes))
         for axis in axes:
             across = sum(_coupling(metric, axis, j) * slopes[j] for factor in others for j in factor)
             fluxes.append((across, unit_edge(axis, space)))
     return fluxes
+
+
+def _lumped_one(space: Space, factors: list[list[int]]) -> Expr:
+    return lumped_in_cells(ufl.sign(ufl.CellVolume(space.mesh)), space, factors)
 
 
 def _coupling(metric: Expr, i: int, j: int) -> Expr:
