@@ -3,7 +3,7 @@ from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 
 from firedrake_safe import BoundsLimiter, safe_form
-from helpers import crooked_mesh, random_function, recording, slopes
+from helpers import crooked_mesh, left_half, random_function, recording, shake, slopes
 
 
 def front(V, shift=0.0):
@@ -105,3 +105,26 @@ def test_what_it_cannot_differentiate_is_named():
     for attempt in lambda: in_values.tlm(given), in_shape.derivative, lambda: in_shape(moved):
         with pytest.raises(NotImplementedError, match="no tangent, Hessian or shape derivative"):
             attempt()
+
+
+@pytest.mark.parametrize("kind", ["sealed", "prisms", "surface", "submesh"])
+def test_local_bounds_and_their_gradient_on_other_meshes(kind):
+    square = shake(UnitSquareMesh(6, 6), 0.03)
+    others = {"prisms": lambda: ExtrudedMesh(square, 3), "surface": lambda: UnitIcosahedralSphereMesh(1)}
+    mesh = (others | {"sealed": lambda: square, "submesh": lambda: left_half(square)})[kind]()
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh.submesh_parent or mesh)
+    weight = conditional(abs(x[1] - 0.58) < 0.1, 0, 1) if kind == "sealed" else 2 + x[1]
+    weight = Function(FunctionSpace(x.ufl_domains()[0], "DG", 0)).interpolate(weight)
+    given, old, probe = (random_function(V, seed) for seed in range(3))
+    limiter = BoundsLimiter(V, upper=0.8, weight=weight)
+
+    def objective():
+        limiter.apply(u := Function(V).assign(given), around=old)
+        return assemble((u + probe) * u * dx(domain=mesh))
+
+    for control in given, old:
+        taped, differences = slopes(objective, control, random_function(V, 3), 1e-7)
+        assert taped == pytest.approx(differences, rel=1e-5)
+    if kind == "submesh":
+        with pytest.raises(NotImplementedError, match="coefficients of a parent mesh"):
+            slopes(objective, weight, random_function(weight.function_space()))
