@@ -21,7 +21,8 @@ truth = conditional(abs(stream - 0.3) < 0.07, 1, 0) + conditional(abs(stream - 0
 measured_at = conditional(x > 1.6, 1, 0)
 
 V = FunctionSpace(mesh, "CG", 1)
-entering = Function(V).interpolate(0.5 + 0.52 * sin(11 * y))
+# Start between the bounds: where the limiter clips all of a plume, the misfit hardly feels its source.
+entering = Function(V).assign(0.5)
 u, v = Function(V), TestFunction(V)
 F = safe_form(
     u, v, diffusion=0, velocity=velocity, inflow={inlet: entering}, outflow=outlet, scheme="streamline"
